@@ -1,0 +1,136 @@
+"""Design matrices as operators, so that factors can stay integer codes.
+
+A design is a pytree whose leaves all have rows first: slicing its leaves slices its rows.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxglm._pytree import record, replace, static
+
+
+def dot(a: Any, b: Any) -> Array:
+    """Matrix product at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+@record
+class Design:
+    """An n × p matrix X of numeric columns and of terms with one nonzero entry in each row.
+
+    Attributes
+    ----------
+    numeric : (n, d) array
+        The columns that are stored as they are.
+    codes : (n, k) int32 array or None
+        For each coded term, the column of X that holds the row's entry; p where the row has
+        none (the reference level).
+    values : (n, k) array or None
+        Those entries, where they are not all 1 (a factor times a number).
+    positions : tuple of d ints or None
+        The columns of X that `numeric` holds, ascending. None without coded terms.
+    width : int or None
+        p. None without coded terms.
+    """
+
+    numeric: Any
+    codes: Any = None
+    values: Any = None
+    positions: tuple[int, ...] | None = static(default=None)
+    width: int | None = static(default=None)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n, d = self.numeric.shape
+        return n, d if self.width is None else self.width
+
+    @property
+    def numeric_columns(self) -> np.ndarray:
+        """Where the numeric columns stand in X."""
+        if self.positions is None:
+            return np.arange(self.shape[1])
+        return np.array(self.positions, dtype=int)
+
+    def take(self, rows: Any) -> Self:
+        return jax.tree.map(lambda leaf: leaf[rows], self)
+
+    def with_numeric(self, numeric: Any) -> Self:
+        return replace(self, numeric=numeric)
+
+    def matvec(self, coef: Array) -> Array:
+        """X @ coef, for coef of shape (p,) or (p, m)."""
+        if self.codes is None:
+            return dot(self.numeric, coef)
+        padded = jnp.concatenate([coef, jnp.zeros_like(coef[:1])])
+        total = dot(self.numeric, coef[self.numeric_columns])
+        for codes, values in self._terms():
+            total += _scale_rows(padded.at[codes].get(mode="promise_in_bounds"), values)
+        return total
+
+    def rmatvec(self, v: Array) -> Array:
+        """X' @ v, for v of shape (n,) or (n, m)."""
+        product = dot(v.T, self.numeric).T
+        if self.codes is None:
+            return product
+        return self._coded_rmatvec(v).at[self.numeric_columns].set(product)
+
+    def gram(self, w: Array) -> Array:
+        """X' diag(w) X."""
+        weighted = w[:, None] * self.numeric
+        inner = dot(weighted.T, self.numeric)
+        if self.codes is None:
+            return inner
+        p, numeric = self.shape[1], self.numeric_columns
+        # One triangle of each pair of terms, and half of each diagonal; the transpose is the rest.
+        pairs = jnp.zeros((p + 1) ** 2, w.dtype)
+        terms = self._terms()
+        for t, (codes, values) in enumerate(terms):
+            for s, (other_codes, other_values) in enumerate(terms[: t + 1]):
+                entries = _scale_rows(_scale_rows(w / 2 if s == t else w, values), other_values)
+                pairs = pairs.at[codes * (p + 1) + other_codes].add(
+                    entries, mode="promise_in_bounds"
+                )
+        half = pairs.reshape(p + 1, p + 1)[:p, :p]
+        half = half.at[:, numeric].add(self._coded_rmatvec(weighted))
+        return (half + half.T).at[np.ix_(numeric, numeric)].set(inner)
+
+    def cross(self, w: Array, other: "Design") -> Array:
+        """X' diag(w) Y for another design Y on the same rows."""
+        return self.rmatvec(w[:, None] * other.dense())
+
+    def dense(self) -> Array:
+        """X itself. Meant for a block of rows."""
+        if self.codes is None:
+            return self.numeric
+        return self.matvec(jnp.eye(self.shape[1], dtype=self.numeric.dtype))
+
+    def to_numpy(self) -> np.ndarray:
+        """X itself, built by NumPy so that nothing compiles."""
+        if self.codes is None:
+            return np.asarray(self.numeric)
+        n, p = self.shape
+        matrix = np.zeros((n, p + 1), self.numeric.dtype)
+        matrix[:, self.numeric_columns] = self.numeric
+        entries = 1 if self.values is None else np.asarray(self.values)
+        np.put_along_axis(matrix, np.asarray(self.codes), entries, axis=1)
+        return matrix[:, :p]
+
+    def _terms(self) -> list[tuple[Array, Array | None]]:
+        return [
+            (self.codes[:, t], None if self.values is None else self.values[:, t])
+            for t in range(self.codes.shape[1])
+        ]
+
+    def _coded_rmatvec(self, v: Array) -> Array:
+        total = jnp.zeros((self.shape[1] + 1, *v.shape[1:]), v.dtype)
+        for codes, values in self._terms():
+            total = total.at[codes].add(_scale_rows(v, values), mode="promise_in_bounds")
+        return total[:-1]
+
+
+def _scale_rows(array: Array, factors: Array | None) -> Array:
+    return array if factors is None else (array.T * factors).T
