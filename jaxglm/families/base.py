@@ -1,0 +1,198 @@
+"""What every family provides, and what follows from it."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxglm._pytree import replace
+from jaxglm.errors import InputError
+from jaxglm.families.links import Link, Power, as_link
+
+
+class Parameter(NamedTuple):
+    """A parameter of a family other than the mean. Its estimate may rest on a bound."""
+
+    name: str
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+class Support(NamedTuple):
+    """The responses that a family allows."""
+
+    description: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    #: Whether y may equal a finite end. Only such rows can drive a coefficient to infinity.
+    closed: bool = False
+
+    def excludes(self, y: Any) -> Any:
+        if self.closed:
+            return (y < self.lower) | (y > self.upper)
+        return (y <= self.lower) | (y >= self.upper)
+
+    def on_edge(self, y: Any) -> Any:
+        return (y <= self.lower) | (y >= self.upper)
+
+
+REAL = Support("finite")
+POSITIVE = Support("positive", 0)
+NON_NEGATIVE = Support("zero or positive", 0, closed=True)
+PROPORTION = Support("between 0 and 1", 0, 1, closed=True)
+
+
+class Family:
+    """A distribution, or a mean-variance relation, with a link: Var(y) = φ V(μ) / w.
+
+    A family is a frozen pytree whose leaves are its parameters. A parameter left None is
+    estimated. Methods are elementwise and take the linear predictor `eta` rather than the mean,
+    which keeps the tails accurate.
+
+    A subclass defines `variance` and `unit_deviance`; a distribution adds `saturated_log_prob`,
+    `log_tails` and `sample`. Scores and information follow by automatic differentiation.
+    """
+
+    #: Given as a name or an object; always an object once the family is built.
+    link: Any
+    #: φ where it is known, None where it is estimated.
+    dispersion: Any
+
+    has_likelihood: ClassVar[bool] = True
+    discrete: ClassVar[bool] = False
+    weights_are: ClassVar[Literal["precisions", "trials", "multipliers"]] = "precisions"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "link", as_link(self.link))
+        if self.dispersion is not None and "dispersion" in self.__dict__:
+            self._check_number(Parameter("dispersion", np.finfo(float).tiny), "a positive number")
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if isinstance(value, Link):
+                value = value if "(" in value.name else value.name
+            if value is not None:
+                shown.append(
+                    f"{field.name}={value:.6g}"
+                    if type(value) is float
+                    else f"{field.name}={value!r}"
+                )
+        return f"{self.name}({', '.join(shown)})"
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def support(self) -> Support:
+        return REAL
+
+    def variance(self, mu: Array) -> Array:
+        """V(μ)."""
+        raise NotImplementedError
+
+    def unit_deviance(self, y: Array, eta: Array) -> Array:
+        """d(y, μ) = 2 ∫_μ^y (y − t) / V(t) dt; NaN where the family has no such mean."""
+        raise NotImplementedError
+
+    def saturated_log_prob(self, y: Array, dispersion: Any, weights: Any) -> Array:
+        """The log density at μ = y."""
+        raise self._no_distribution()
+
+    def log_prob(self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
+        """One row's log-likelihood, constants included."""
+        shortfall = weights * self.unit_deviance(y, eta) / (2 * dispersion)
+        return self.saturated_log_prob(y, dispersion, weights) - shortfall
+
+    def log_tails(
+        self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0
+    ) -> tuple[Array, Array]:
+        """log P(Y ≤ y) and log P(Y > y)."""
+        raise self._no_distribution()
+
+    def sample(self, key: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
+        """Draw a response for each element of `eta`."""
+        raise self._no_distribution()
+
+    def information(self, eta: Array) -> Array:
+        """The expected information about η at unit weight and dispersion: (dμ/dη)² / V(μ)."""
+        mu, slope = jax.jvp(self.link.inverse, (eta,), (jnp.ones_like(eta),))
+        variance = self.variance(mu)
+        return slope * (slope / jnp.where(variance > 0, variance, 1))
+
+    def pearson_residual(self, y: Array, eta: Array) -> Array:
+        """(y − μ) / √V(μ)."""
+        mu = self.link.inverse(eta)
+        return (y - mu) / jnp.sqrt(jnp.where(y == mu, 1, self.variance(mu)))
+
+    def initial_mean(self, y: Array, weights: Array, average: Array) -> Array:
+        """A mean near y that the link can take; `average` is the weighted mean of y."""
+        if self.support.upper == 1:
+            return (weights * y + 0.5) / (weights + 1)
+        if self.support.lower == 0:
+            return (y + average) / 2 + (average == 0)
+        return y
+
+    @property
+    def predictor_bounds(self) -> tuple[float | None, float | None]:
+        """Ends of the range of η at which the deviance can stay finite, so a fit can rest there."""
+        rises_from_zero = isinstance(self.link, Power) and self.link.exponent > 0
+        lower = 0.0 if self.support.closed and rises_from_zero else None
+        if self.support.upper != 1 or self.link.unit_interval:
+            return lower, None
+        if isinstance(self.link, Power):
+            return (lower, 1.0) if rises_from_zero else (1.0, None)
+        return None, 0.0 if self.link.name == "log" else None
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The parameters that a fit estimates jointly with the mean, where they are None."""
+        return ()
+
+    @property
+    def estimated(self) -> tuple[Parameter, ...]:
+        """The `parameters` that are None."""
+        return tuple(p for p in self.parameters if self.value_of(p.name) is None)
+
+    def value_of(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """This family with some parameters set. The values may be traced."""
+        return replace(self, **values)
+
+    def initial_values(
+        self, y: Array, eta: Array | None, weights: Array, frequencies: Array
+    ) -> dict[str, Array]:
+        """Start values for `parameters`: first with no fit at hand (eta is None), then with one."""
+        return {}
+
+    def parameter_information(self, eta: Array) -> Array | None:
+        """Expected information (n, k, k) about `parameters` at unit weight, where it is known."""
+        return None
+
+    def _check_number(self, parameter: Parameter, wanted: str) -> None:
+        """Refuse a value outside the parameter's range, and store it as a plain float."""
+        value = getattr(self, parameter.name)
+        if value is None or isinstance(value, jax.core.Tracer):
+            return
+        numeric = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+        if not (numeric and math.isfinite(value) and parameter.lower <= value <= parameter.upper):
+            raise InputError(
+                f"{self.name} needs {parameter.name} to be {wanted}, not {value!r}. "
+                "Leave it None to estimate it."
+            )
+        object.__setattr__(self, parameter.name, float(value))
+
+    def _no_distribution(self) -> InputError:
+        return InputError(
+            f"{self.name} specifies only a mean and a variance, not a distribution. "
+            "Use a family with a likelihood, such as NegativeBinomial, Gamma or Tweedie."
+        )
