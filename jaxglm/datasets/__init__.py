@@ -1,0 +1,75 @@
+"""Small published data sets, shipped with the package."""
+
+from importlib import resources
+
+import pandas as pd
+
+from jaxglm.errors import InputError
+
+__all__ = ["describe", "load", "names"]
+
+# name: (what it holds, where it comes from)
+_CATALOGUE = {
+    "car_insurance": (
+        "Canadian motor claims by claim-free years and driver class; `insured` is the exposure",
+        "Bailey and Simon (1960), as tabulated by Weiderer (2004)",
+    ),
+    "censored_gamma": (
+        "Simulated mixture of two gamma regressions; rows with `y` equal to `limit` are "
+        "left-censored",
+        "Regenerated from the parameters and random seed in Steinkellner (2012), section 5.4",
+    ),
+    "crypt_foci": ("Aberrant crypt foci in rats, by week", "R's DAAG (`ACF1`)"),
+    "fabric": ("Faults in rolls of fabric", "Hinde (1982), through R's flexmix"),
+    "galaxies": (
+        "Velocities of galaxies in 1000 km/s, with the known typo in row 78 corrected",
+        "Roeder (1990), through R's MASS",
+    ),
+    "oxford_boys": ("Heights of 26 boys on 9 occasions", "R's nlme (`Oxboys`)"),
+    "patents": (
+        "Patent counts of US firms in 1976, R&D over sales, log R&D spending",
+        "Wang, Cockburn and Puterman (1998), through R's flexmix",
+    ),
+    "poisons": ("Survival times by poison and treatment", "Box and Cox (1964), through R's boot"),
+    "rain": (
+        "Daily rain on Mount Washington, summer 1971",
+        "Kedem and Fokianos (2002), as tabulated by Bayr (2011)",
+    ),
+    "ships": (
+        "Damage incidents by ship type, year built and period; `service` is in months",
+        "McCullagh and Nelder (1989), through R's MASS",
+    ),
+    "strong_interaction": (
+        "Cross sections with known standard deviations",
+        "Weisberg, Applied Linear Regression, as tabulated by Stahel",
+    ),
+    "tobin": ("Spending on durable goods, censored at 0", "Tobin (1958), through R's survival"),
+    "wool": (
+        "Cycles to failure of yarn in a 3×3×3 design",
+        "Box and Cox (1964), as tabulated by Bayr (2011)",
+    ),
+}
+
+
+def names() -> list[str]:
+    """The names that `load` and `describe` take."""
+    return list(_CATALOGUE)
+
+
+def load(name: str) -> pd.DataFrame:
+    """Read a data set. Each call returns a new frame, which the caller may edit."""
+    _check_name(name)
+    with (resources.files(__name__) / "data" / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file, float_precision="round_trip")
+
+
+def describe(name: str) -> str:
+    """What a data set holds, its size and columns, and whom to credit for it."""
+    data = load(name)
+    content, origin = _CATALOGUE[name]
+    return f"{name}: {content}.\n{len(data)} rows of {', '.join(data.columns)}.\nSource: {origin}."
+
+
+def _check_name(name: str) -> None:
+    if not isinstance(name, str) or name not in _CATALOGUE:
+        raise InputError(f"There is no data set {name!r}. Choose from: {', '.join(_CATALOGUE)}.")
