@@ -1,0 +1,194 @@
+"""The two ways in: a formula with a data frame, or arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.errors import InputError
+from jaxglm.formula import scope
+from jaxglm.formula.columns import Column, as_array, read_column
+from jaxglm.formula.frame import ModelFrame
+from jaxglm.formula.matrix import Matrix
+from jaxglm.formula.messages import quote
+from jaxglm.formula.new_rows import add_offsets
+from jaxglm.formula.predictor import Predictor, RightSide
+from jaxglm.formula.response import LeftSide, binomial_response, plain_response, two_levels
+from jaxglm.formula.selection import Selection
+from jaxglm.formula.syntax import parse_formula
+from jaxglm.formula.table import Table, snapshot
+
+
+def build_frame(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    frequencies: Any = None,
+    offset: Any = None,
+    extra_formulas: Mapping[str, str | None] | None = None,
+    extra_columns: Mapping[str, Any] | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> ModelFrame:
+    """Evaluate a formula on the rows that are complete and carry weight.
+
+    Parameters
+    ----------
+    data : pandas or polars data frame, or dict of columns
+    weights, frequencies, offset : column name or array over all rows, optional
+    extra_formulas : mapping of argument name to one-sided formula
+    extra_columns : mapping of argument name to column name or array
+    context : mapping, optional
+        Functions and constants for the formulas; by default those of the package's caller.
+    """
+    if not isinstance(formula, str):
+        parse_formula(formula, ())
+    table = Table(snapshot(data))
+    syntax = parse_formula(formula, table.names)
+    if syntax.response is None:
+        raise InputError(f"The formula {formula!r} has no response. Write it as 'y ~ x'.")
+    context = scope.caller_names() if context is None else context
+    formulas = {role: text for role, text in (extra_formulas or {}).items() if text is not None}
+    left = LeftSide(syntax.response, table, context, formula)
+    right = RightSide(syntax, table, context)
+    extra = {}
+    for role, text in formulas.items():
+        one_sided = parse_formula(text, table.names, taken=left.columns)
+        if one_sided.response is not None or one_sided.offsets:
+            raise InputError(f"{role} takes terms only, such as '~ x + g': no response, no offset.")
+        extra[role] = RightSide(one_sided, table, context)
+
+    arguments = {"weights": weights, "frequencies": frequencies, "offset": offset}
+    selection = Selection(table, {**arguments, **(extra_columns or {})})
+    selection.drop_missing(left.name, left.missing(table))
+    for side in (right, *extra.values()):
+        for variable in side.variables:
+            selection.drop_missing(variable.name, variable.missing(table))
+    selection.drop_zero_weights()
+    selection.drop_weightless(left.has_no_trials(selection.rows()))
+
+    rows = selection.rows()
+    counts = selection.numbers("frequencies", rows)
+    repeats = None if frequencies is None else counts
+    return ModelFrame(
+        formula=formula,
+        index=table.index,
+        used=selection.used,
+        n_missing=selection.n_missing,
+        n_zero_weight=selection.n_zero_weight,
+        response=left.learn(rows, repeats),
+        predictor=right.learn(rows, repeats),
+        weights=selection.numbers("weights", rows),
+        frequencies=counts,
+        offset=add_offsets(selection.numbers("offset", rows), right.offsets, rows, True, repeats),
+        extra_formulas=formulas,
+        extra_predictors={role: side.learn(rows, repeats) for role, side in extra.items()},
+        extra_columns=selection.labels(rows),
+        arguments=selection.arguments,
+        _data=table.data,
+        _left=left,
+        _offsets=right.offsets,
+    )
+
+
+def frame_from_arrays(
+    X: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    frequencies: Any = None,
+    offset: Any = None,
+    extra_columns: Mapping[str, Any] | None = None,
+) -> ModelFrame:
+    """Check and copy a design that is used as given: no intercept is added.
+
+    Parameters
+    ----------
+    X : (n, p) array or data frame
+        A data frame gives the names and the index; else the columns are x0, x1, ...
+    y : (n,) array, or (n, 2) successes and failures
+    weights, frequencies, offset : (n,) array, optional
+    extra_columns : mapping of argument name to (n,) array
+    """
+    matrix = Matrix(X)
+    table = matrix.table
+    name, columns = _read_response(y, table)
+    arguments = {"weights": weights, "frequencies": frequencies, "offset": offset}
+    selection = Selection(table, {**arguments, **(extra_columns or {})})
+    selection.drop_missing("X", matrix.missing)
+    for column in columns:
+        selection.drop_missing(name, column.missing)
+    selection.drop_zero_weights()
+
+    rows = selection.rows()
+    if len(columns) == 2:
+        successes, failures = (rows.numbers(column.take(rows.positions)) for column in columns)
+        tried = (successes != 0) | (failures != 0)
+        selection.drop_weightless(~tried)
+        rows = selection.rows()
+        response = binomial_response(name, successes[tried], failures[tried], rows)
+    else:
+        column = columns[0].take(rows.positions)
+        response = plain_response(name, column, two_levels(column, None, rows), rows)
+        rows.check_finite(name, response.values)
+
+    padded = matrix.keep(selection.used)
+    intercept = _constant_column(padded.numeric[: rows.n])
+    terms = {term: j for j, term in enumerate(matrix.columns) if j != intercept}
+    predictor = Predictor(
+        padded,
+        rows.n,
+        tuple(matrix.columns),
+        intercept,
+        terms={term: (j,) for term, j in terms.items()},
+        term_factors={term: frozenset([term]) for term in terms},
+        term_variables={term: (term,) for term in terms},
+        term_code={term: quote(term) for term in terms},
+        named=matrix.named,
+    )
+    return ModelFrame(
+        formula=None,
+        index=table.index,
+        used=selection.used,
+        n_missing=selection.n_missing,
+        n_zero_weight=selection.n_zero_weight,
+        response=response,
+        predictor=predictor,
+        weights=selection.numbers("weights", rows),
+        frequencies=selection.numbers("frequencies", rows),
+        offset=selection.numbers("offset", rows),
+        extra_formulas={},
+        extra_predictors={},
+        extra_columns={role: labels.copy() for role, labels in selection.labels(rows).items()},
+        arguments=selection.arguments,
+    )
+
+
+def _read_response(y: Any, table: Table) -> tuple[str, list[Column]]:
+    """The name of y and its one or two columns."""
+    name = y.name if isinstance(getattr(y, "name", None), str) and y.name else "y"
+    if isinstance(y, pd.Series | pd.DataFrame) and table.names:
+        table.check_order("y", y.index)
+    if isinstance(y, pd.DataFrame):
+        parts = [values for _, values in y.items()]
+    elif isinstance(y, pd.Series | pd.Categorical):
+        parts = [y]
+    else:
+        array = as_array("y", y)
+        parts = list(array.T) if array.ndim == 2 else [array]
+    if len(parts) not in (1, 2):
+        raise InputError(f"y must be one column, or successes and failures, but has {len(parts)}.")
+    columns = [read_column(name, part) for part in parts]
+    if (length := len(columns[0].values)) != table.n:
+        raise InputError(f"y has {length:,} rows, but X has {table.n:,}. They must be the same.")
+    return name, columns
+
+
+def _constant_column(X: np.ndarray) -> int | None:
+    # A sample of rows rules out nearly every column without a pass over the matrix.
+    sample = X[:: max(1, len(X) // 64)]
+    for j in np.flatnonzero((sample == X[0]).all(axis=0) & (X[0] != 0)):
+        if (X[:, j] == X[0, j]).all():
+            return int(j)
+    return None

@@ -1,0 +1,169 @@
+"""One column in a plain form, whatever dtype it came in."""
+
+import dataclasses
+import decimal
+import numbers
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.errors import InputError
+
+Kind = Literal["number", "flag", "text", "category", "time"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """Values with their missing entries marked.
+
+    Attributes
+    ----------
+    values : (n,) array
+        float64 or int64 for a number, bool for a flag, and otherwise positions in `levels`.
+        Arbitrary where missing.
+    missing : (n,) bool array
+    levels : pd.Index or None
+        The distinct values, sorted or in their declared order. Some may not occur.
+    """
+
+    name: str
+    kind: Kind
+    values: np.ndarray
+    missing: np.ndarray
+    levels: Any = None
+    ordered: bool = False
+
+    def take(self, rows: np.ndarray | None) -> Self:
+        if rows is None:
+            return self
+        return dataclasses.replace(self, values=self.values[rows], missing=self.missing[rows])
+
+    def floats(self) -> np.ndarray:
+        """A number or flag as float64, NaN where missing. Integers would overflow in powers."""
+        if self.values.dtype == np.float64 and not self.missing.any():
+            return self.values
+        return np.where(self.missing, np.nan, self.values)
+
+    def labels(self) -> np.ndarray:
+        """The values as the user knows them, NaN or None where missing."""
+        if self.levels is None:
+            return self.floats() if self.missing.any() else self.values
+        if self.missing.any():
+            labels = np.append(self.levels.to_numpy(object), np.array([None]))
+            return labels[np.where(self.missing, -1, self.values)]
+        return self.levels.to_numpy()[self.values]
+
+    def series(self) -> pd.Series:
+        """Text, categories or times with the methods that pandas gives them."""
+        codes = np.where(self.missing, -1, self.values)
+        if self.kind == "category":
+            return pd.Series(pd.Categorical.from_codes(codes, self.levels, self.ordered))
+        return pd.Series(self.levels.array.take(codes, allow_fill=True))
+
+    def factorize(self) -> tuple[np.ndarray, list[Any]]:
+        """Codes, and the levels that occur, of a column without missing values."""
+        if self.levels is None:
+            codes, levels = pd.factorize(self.values, sort=True)
+        else:
+            occurs = np.bincount(self.values, minlength=len(self.levels)) > 0
+            codes, levels = self.values, self.levels
+            if not occurs.all():
+                codes, levels = (np.cumsum(occurs) - 1)[codes], levels[occurs]
+        # One missing value turns integers into floats, which must not rename the levels.
+        if levels.dtype.kind == "f" and all(v.is_integer() for v in levels.tolist()):
+            return codes, [int(level) for level in levels]
+        return codes, levels.tolist()
+
+
+def read_column(name: str, values: Any) -> Column:
+    """Classify a Series, an array or a list. Blank text counts as missing."""
+    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        values = as_array(name, values)
+        if values.ndim == 2 and values.shape[1] == 1:
+            values = values[:, 0]
+        if values.ndim != 1:
+            raise InputError(f"{name} must be one column of values, but has shape {values.shape}.")
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _categories(name, pd.Categorical(values))
+    if isinstance(dtype, pd.SparseDtype):
+        return read_column(name, np.asarray(values))
+    if dtype.kind == "c":
+        raise InputError(f"{name} holds complex numbers. Use their real part or their modulus.")
+    if dtype.kind in "fiub":
+        return _numbers(name, values)
+    return _objects(name, values)
+
+
+def as_array(name: str, values: Any) -> np.ndarray:
+    """Anything array-like as a NumPy array, with masked entries as NaN."""
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(float if values.dtype.kind in "fiu" else object).filled(np.nan)
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} cannot be read as an array: {error}") from error
+    # NumPy turns ["a", nan] into ["a", "nan"].
+    return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
+
+
+def _numbers(name: str, values: Any) -> Column:
+    kind = values.dtype.kind
+    target = {"f": np.float64, "b": np.bool_}.get(kind, np.int64)
+    if kind == "u" and values.dtype.itemsize == 8:
+        target = np.uint64
+    if isinstance(values.dtype, np.dtype):
+        array = np.asarray(values.values if isinstance(values, pd.Series) else values, target)
+        missing = np.zeros(len(array), bool)
+    else:
+        missing = np.asarray(pd.isna(values))
+        array = values.to_numpy(dtype=target, na_value=target(0).item())
+    if kind == "f":
+        missing = missing | np.isnan(array)
+    return Column(name, "flag" if kind == "b" else "number", array, missing)
+
+
+def _categories(name: str, values: pd.Categorical) -> Column:
+    codes = values.codes.astype(np.intp)
+    missing = _missing_or_blank(codes, values.categories)
+    return Column(name, "category", codes, missing, values.categories, bool(values.ordered))
+
+
+def _objects(name: str, values: Any) -> Column:
+    try:
+        codes, distinct = pd.factorize(values.array if isinstance(values, pd.Series) else values)
+    except (TypeError, NotImplementedError) as error:
+        raise InputError(f"{name} must hold one number or label in each row: {error}") from error
+    missing = _missing_or_blank(codes, distinct)
+    if missing.all():
+        return Column(name, "number", np.full(len(codes), np.nan), missing)
+    if distinct.dtype.kind in "mM":
+        return _sorted(name, "time", codes, missing, pd.Index(distinct))
+    items = distinct.tolist()
+    types = {type(item) for item in items if not _is_blank(item)}
+    if all(issubclass(t, numbers.Real | decimal.Decimal | np.bool_) for t in types):
+        filled = [False if _is_blank(item) else item for item in items]
+        array = np.array(filled)
+        column = _numbers(name, (array.astype(float) if array.dtype == object else array)[codes])
+        return dataclasses.replace(column, missing=missing | column.missing)
+    if all(hasattr(t, "isoformat") for t in types) and len(types) == 1:
+        return _sorted(name, "time", codes, missing, pd.Index(items))
+    if types != {str}:
+        merged, distinct = pd.factorize(np.array([str(item) for item in items], dtype=object))
+        codes = merged[codes]
+    return _sorted(name, "text", codes, missing, pd.Index(distinct))
+
+
+def _sorted(name: str, kind: Kind, codes: np.ndarray, missing: np.ndarray, levels: Any) -> Column:
+    order = levels.argsort()
+    return Column(name, kind, np.argsort(order)[codes], missing, levels.take(order))
+
+
+def _is_blank(value: Any) -> bool:
+    return isinstance(value, str) and not value.strip()
+
+
+def _missing_or_blank(codes: np.ndarray, levels: Any) -> np.ndarray:
+    blank = [_is_blank(level) for level in levels.tolist()]
+    return np.array([*blank, True])[codes] if any(blank) else codes < 0

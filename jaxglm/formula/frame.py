@@ -1,0 +1,190 @@
+"""Everything that a model needs from its input, checked and on one set of rows."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.errors import InputError
+from jaxglm.formula import scope
+from jaxglm.formula.messages import describe_rows
+from jaxglm.formula.new_rows import NewRows, add_offsets, new_formula_rows, new_matrix_rows
+from jaxglm.formula.predictor import Predictor, RightSide
+from jaxglm.formula.response import LeftSide, Response
+from jaxglm.formula.syntax import parse_formula
+from jaxglm.formula.table import Table, expand
+from jaxglm.formula.variables import Variable
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ModelFrame:
+    """The input of a fit. Arrays cover the used rows unless they are said to cover all.
+
+    Attributes
+    ----------
+    formula : str or None
+        None for a fit from arrays.
+    index : pd.Index
+        The labels of all rows.
+    used : bool array over all rows
+    n_missing, n_zero_weight : int
+        Rows left out for a missing value, and for a weight, frequency or number of trials of 0.
+    weights, frequencies, offset : float64 arrays
+        Ones or zeros if not given. `offset` adds the formula's offsets and the argument.
+    extra_formulas, extra_predictors : dict
+        One-sided formulas, such as that of the dispersion, and their designs.
+    extra_columns : dict of str to array
+        Labels such as those of clusters.
+    arguments : dict
+        Weights, frequencies, offset and extra columns as they were given: a column's name, a
+        number, or an array over all rows.
+    """
+
+    formula: str | None
+    index: pd.Index
+    used: np.ndarray
+    n_missing: int
+    n_zero_weight: int
+    response: Response
+    predictor: Predictor
+    weights: np.ndarray
+    frequencies: np.ndarray
+    offset: np.ndarray
+    extra_formulas: dict[str, str]
+    extra_predictors: dict[str, Predictor]
+    extra_columns: dict[str, np.ndarray]
+    arguments: dict[str, Any]
+    _data: pd.DataFrame | None = None
+    _left: LeftSide | None = None
+    _offsets: tuple[Variable, ...] = ()
+
+    @property
+    def n_used(self) -> int:
+        return self.predictor.n
+
+    @property
+    def has_offset(self) -> bool:
+        return bool(self._offsets) or "offset" in self.arguments
+
+    @functools.cached_property
+    def data(self) -> pd.DataFrame:
+        """A private copy of the data with all rows. For arrays: X, with NaN in rows left out."""
+        if self._data is not None:
+            return self._data
+        matrix, columns = self.predictor.design.numeric, list(self.predictor.columns)
+        if self.used.all():
+            return pd.DataFrame(matrix, index=self.index, columns=columns, copy=False)
+        return self.expand(matrix, columns=columns)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns of the data that the terms read. Offsets do not count."""
+        names = self.predictor.term_variables.values()
+        return tuple(dict.fromkeys(name for term in names for name in term))
+
+    @property
+    def expressions(self) -> list[Variable]:
+        """Every expression of the formulas, with the columns and functions that it uses."""
+        predictors = [self.predictor, *self.extra_predictors.values()]
+        factors = [factor.variable for predictor in predictors for factor in predictor.factors]
+        return [*(self._left.variables if self._left else ()), *factors, *self._offsets]
+
+    def expand(self, values: Any, *, name: Any = None, columns: Any = None) -> Any:
+        """(n_used,) or (n_used, k) values as a Series or DataFrame on all rows, NaN elsewhere."""
+        return expand(self.index, self.used, values, name, columns)
+
+    def describe_rows(self, mask: np.ndarray) -> str:
+        """'row 3' or 'rows 1, 4 and 9' by index label, for a mask over the used rows."""
+        return describe_rows(self.index, np.flatnonzero(self.used)[mask])
+
+    def column(self, given: Any, role: str = "The column") -> np.ndarray:
+        """A column name or an array over all rows as labels on the used rows."""
+        table = Table(self.data)
+        rows = table.rows(self.used)
+        column = table.argument(role, table.own(role, given)).take(rows.positions)
+        if column.missing.any():
+            raise InputError(
+                f"{role} is missing in {rows.describe(column.missing)}, which the fit used. Fill "
+                "in those values, or fit again without the rows."
+            )
+        return column.labels()
+
+    def new_rows(
+        self, data: Any, offset: Any = None, weights: Any = None, *, extras: bool = True
+    ) -> NewRows:
+        """The fit's columns for other rows, with the levels and constants that it learned.
+
+        Parameters
+        ----------
+        data : data frame, or a matrix for a fit from arrays
+        offset : column name or array, optional
+            Stands for the fit's ``offset=``. Offsets in the formula are computed from `data`.
+        weights : column name or array, optional
+            By default the fit's column of weights if `data` has it, else 1.
+        extras : bool
+            Whether to build the designs of the extra formulas too.
+        """
+        arguments = {**self.arguments}
+        if offset is not None and self._offsets and "offset" not in arguments:
+            raise InputError(
+                f"The formula computes its offset, {self._offsets[0].name}, from the data, and "
+                "offset= would add a second one. Put the values into the data instead."
+            )
+        if self._left is None:
+            return new_matrix_rows(self.predictor, arguments, data, offset, weights)
+        extra = self.extra_predictors if extras else {}
+        return new_formula_rows(
+            self._left, self.predictor, extra, self._offsets, arguments, data, offset, weights
+        )
+
+    def with_formula(self, formula: str, context: Mapping[str, Any] | None = None) -> "ModelFrame":
+        """Another formula on the same rows, with the same arguments and extra formulas.
+
+        A formula without a left-hand side keeps the response.
+        """
+        if self._left is None or self.formula is None:
+            raise InputError("A fit from arrays has no formula to change. Fit it by formula.")
+        table = Table(self.data)
+        syntax = parse_formula(formula, table.names)
+        if syntax.response is None:
+            formula = f"{self._left.text} ~ {formula.strip().removeprefix('~').strip()}"
+            syntax = parse_formula(formula, table.names)
+        assert syntax.response is not None
+        names = {**(scope.caller_names() if context is None else context)}
+        for variable in self.expressions:
+            names |= variable.context()
+        right = RightSide(syntax, table, names)
+        rows = table.rows(self.used)
+        frequencies = self.frequencies if "frequencies" in self.arguments else None
+
+        left, response = self._left, self.response
+        missing = {variable.name: variable.missing(table) for variable in right.variables}
+        if syntax.response.as_term != left.text:
+            left = LeftSide(syntax.response, table, names, formula)
+            missing[left.name] = left.missing(table)
+        for name, mask in missing.items():
+            if mask[self.used].any():
+                raise InputError(
+                    f"{name} is missing in {rows.describe(mask[self.used])}, which the fit used. "
+                    "Models can be compared only on the same rows: fit again without those."
+                )
+        if left is not self._left:
+            response = left.learn(rows, frequencies)
+            rows.check_finite(left.name, response.values, "Remove the rows without trials.")
+        offset = np.zeros(rows.n)
+        if "offset" in self.arguments:
+            given = table.argument("offset", self.arguments["offset"])
+            offset = rows.numbers(given.take(rows.positions))
+        return dataclasses.replace(
+            self,
+            formula=formula,
+            response=response,
+            predictor=right.learn(rows, frequencies),
+            offset=add_offsets(offset, right.offsets, rows, learn=True, frequencies=frequencies),
+            _data=table.data,
+            _left=left,
+            _offsets=right.offsets,
+        )

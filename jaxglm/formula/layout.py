@@ -1,0 +1,215 @@
+"""Which columns each term gets, and how they are written into a design."""
+
+import dataclasses
+import functools
+import itertools
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from jaxglm.core.design import Design
+from jaxglm.errors import InputError
+from jaxglm.formula.factors import Factor
+from jaxglm.formula.padding import aligned_zeros, bucket
+
+MOST_COLUMNS = 20_000
+# Below this many entries a dense matrix is fast, and its compiled code serves other formulas too.
+_DENSE_ENTRIES = 2_000_000
+# The Gram matrix takes a pass for each pair of coded terms, so they must be few and wide.
+_MOST_CODED_TERMS = 24
+_FEWEST_CODED_COLUMNS = 3
+_BLOCK_ROWS = 8192
+
+# A factor, and whether it goes without one column because a smaller term spans that.
+Part = tuple[Factor, bool]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Block:
+    """All products of one column from each part. The first part varies fastest, as in R."""
+
+    term: str
+    parts: tuple[Part, ...]
+
+    @functools.cached_property
+    def width(self) -> int:
+        return math.prod(factor.width(reduced) for factor, reduced in self.parts)
+
+    @functools.cached_property
+    def entries(self) -> int:
+        """How many of its columns can be nonzero in one row."""
+        return math.prod(
+            f.width(reduced) for f, reduced in self.parts if not f.is_indicator(reduced)
+        )
+
+    def column_names(self) -> list[str]:
+        names = [factor.column_names(reduced) for factor, reduced in reversed(self.parts)]
+        return [":".join(reversed(each)) or "Intercept" for each in itertools.product(*names)]
+
+    def nonzeros(
+        self, values: Mapping[str, np.ndarray]
+    ) -> Iterator[tuple[int | np.ndarray, np.ndarray | None]]:
+        """For each of `entries`: its column (negative for none) and its value (None for 1)."""
+        base: int | np.ndarray = 0
+        stride, choices = 1, []
+        for factor, reduced in self.parts:
+            if factor.is_indicator(reduced):
+                columns = factor.indicator_columns(reduced)
+                # A reference level keeps the sum negative whatever the other parts add.
+                steps = np.where(columns < 0, -self.width, columns * stride).astype(np.int32)
+                base = base + steps[values[factor.name]]
+            else:
+                matrix = factor.matrix(values[factor.name], reduced)
+                choices.append([(j * stride, column) for j, column in enumerate(matrix.T)])
+            stride *= factor.width(reduced)
+        for choice in itertools.product(*choices):
+            numbers = [column for _, column in choice]
+            product = functools.reduce(np.multiply, numbers) if numbers else None
+            yield base + sum(shift for shift, _ in choice), product
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """The blocks of a design in order, and those among them that stay integer codes."""
+
+    blocks: tuple[Block, ...]
+    coded: tuple[Block, ...]
+
+    @property
+    def width(self) -> int:
+        return sum(block.width for block in self.blocks)
+
+    def check_memory(self, n: int) -> None:
+        dense = self.width - sum(block.width for block in self.coded)
+        coded = sum(block.entries for block in self.coded)
+        check_size(n, self.width, n * (8 * dense + 12 * coded), self._widest())
+
+    def _widest(self) -> str:
+        if not self.blocks:
+            return ""
+        block = max(self.blocks, key=lambda block: block.width)
+        return (
+            f"The term {block.term} alone has {block.width:,} columns. If it is a number or an "
+            "identifier, do not make it a factor; else merge rare levels, or use random_intercept."
+        )
+
+    def build(self, values: Mapping[str, np.ndarray], n: int) -> Design:
+        """The design with ``bucket(n)`` rows, from each factor's encoded values."""
+        size, p = bucket(n), self.width
+        k = sum(block.entries for block in self.coded)
+        scaled = any(not f.is_indicator(r) for block in self.coded for f, r in block.parts)
+        numeric = aligned_zeros((size, p - sum(block.width for block in self.coded)))
+        codes = aligned_zeros((size, k), np.int32)
+        entries = aligned_zeros((size, k if scaled else 0))
+
+        positions: list[int] = []
+        writes: list[tuple[np.ndarray, int | np.ndarray, np.ndarray]] = []
+        start, slot, ones = 0, 0, np.broadcast_to(1.0, n)
+        for block in self.blocks:
+            for column, value in block.nonzeros(values):
+                value = ones if value is None else value
+                if block in self.coded:
+                    writes.append((codes, slot, np.where(column < 0, p, column + start)))
+                    writes += [(entries, slot, value)] if scaled else []
+                    slot += 1
+                elif isinstance(column, int):
+                    writes.append((numeric, len(positions) + column, value))
+                else:
+                    rows = np.flatnonzero(column >= 0)
+                    numeric[rows, len(positions) + column[rows]] = value[rows]
+            if block not in self.coded:
+                positions += range(start, start + block.width)
+            start += block.width
+        # Columns of a C-order matrix are written some rows at a time, while those are in cache.
+        for first in range(0, n, _BLOCK_ROWS):
+            some = slice(first, min(n, first + _BLOCK_ROWS))
+            for target, column, value in writes:
+                target[some, column] = value[some]
+        for target in (numeric, codes, entries):
+            target[n:] = target[0]
+        if not self.coded:
+            return Design(numeric)
+        return Design(numeric, codes, entries if scaled else None, tuple(positions), p)
+
+
+def plan(terms: Mapping[str, Sequence[Factor]], intercept: bool, n: int) -> Layout:
+    """Give each term the columns that the terms before it do not span, and choose the storage."""
+    blocks = [Block("Intercept", ())] if intercept else []
+    spanned: set[frozenset[Factor]] = {frozenset()} if intercept else set()
+    for term, factors in terms.items():
+        for parts in _new_parts(factors, spanned):
+            for factor, reduced in parts:
+                if factor.width(reduced) == 0:
+                    raise InputError(
+                        f"{factor.name} has only one level in the rows used, "
+                        f"{(factor.levels or factor.fields or [None])[0]!r}, so it has no effect "
+                        "to estimate. Remove it from the formula."
+                    )
+            blocks.append(Block(term, parts))
+
+    coded: list[Block] = []
+    for block in sorted(blocks, key=lambda block: block.entries / block.width):
+        few = sum(b.entries for b in coded) + block.entries <= _MOST_CODED_TERMS
+        if few and block.width >= _FEWEST_CODED_COLUMNS * block.entries:
+            coded.append(block)
+    p = sum(block.width for block in blocks)
+    saved = sum(block.width - block.entries for block in coded)
+    layout = Layout(tuple(blocks), tuple(coded) if n * p > _DENSE_ENTRIES and 2 * saved > p else ())
+    layout.check_memory(n)
+    return layout
+
+
+def _new_parts(
+    factors: Sequence[Factor], spanned: set[frozenset[Factor]]
+) -> list[tuple[Part, ...]]:
+    """The rule of formulaic and patsy, which gives R's columns for a hierarchical formula.
+
+    A factor that spans the intercept is 1 plus its contrasts, so a term is a sum of products of
+    contrasts. Those already in `spanned` go. Of the others, A and A × (contrasts of g) merge into
+    A × (all levels of g).
+    """
+    options = [((f, True), None) if f.spans_intercept else ((f, False),) for f in factors]
+    pieces = []
+    for choice in itertools.product(*options):
+        parts = tuple(part for part in choice if part is not None)
+        if (key := frozenset(factor for factor, _ in parts)) not in spanned:
+            spanned.add(key)
+            pieces.append(parts)
+    return _merge(pieces)
+
+
+def _merge(pieces: list[tuple[Part, ...]]) -> list[tuple[Part, ...]]:
+    merged: list[tuple[Part, ...]] = []
+    for piece in sorted(pieces, key=len):
+        for other in merged:
+            extra = set(piece) - set(other)
+            if len(piece) == len(other) + 1 and len(extra) == 1 and next(iter(extra))[1]:
+                full = tuple((part[0], False) if part in extra else part for part in piece)
+                merged = _merge([*(kept for kept in merged if kept is not other), full])
+                break
+        else:
+            merged.append(piece)
+    return merged
+
+
+def check_size(n: int, p: int, design_bytes: int, advice: str) -> None:
+    """Refuse a design that cannot be fitted, before any of it is built."""
+    if p > MOST_COLUMNS:
+        raise InputError(
+            f"The design would have {p:,} columns, and its information matrix would take "
+            f"{8 * p**2 / 1e9:,.0f} GB. The limit is {MOST_COLUMNS:,} columns. {advice}"
+        )
+    if design_bytes > (memory := _physical_memory()):
+        raise InputError(
+            f"The design of {n:,} rows and {p:,} columns would take {design_bytes / 1e9:,.1f} GB, "
+            f"but this machine has {memory / 1e9:,.1f} GB. {advice}"
+        )
+
+
+def _physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        return math.inf

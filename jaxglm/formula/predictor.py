@@ -1,0 +1,148 @@
+"""The right-hand side of a formula as a design with named columns and terms."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxglm.core.design import Design
+from jaxglm.errors import InputError
+from jaxglm.formula.factors import Factor, learn_factor
+from jaxglm.formula.layout import Layout, plan
+from jaxglm.formula.messages import unknown_column
+from jaxglm.formula.syntax import Syntax
+from jaxglm.formula.table import Rows, Table
+from jaxglm.formula.text import warn_if_alike
+from jaxglm.formula.variables import Variable
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Predictor:
+    """The design of one linear predictor, on the rows that a fit uses.
+
+    Attributes
+    ----------
+    padded : Design
+        NumPy leaves with ``bucket(n)`` rows in aligned buffers. The added rows repeat row 0.
+    columns : tuple of str
+    intercept : int or None
+        The position of the constant column.
+    terms : dict of str to tuple of int
+        The columns of each term, in R's order. The intercept is not a term.
+    term_factors : dict of str to frozenset of str
+        A term is marginal to those whose factors include its own.
+    term_variables : dict of str to tuple of str
+        The columns of the data that each term reads.
+    term_code : dict of str to str
+        Each term as a formula must spell it.
+    named : bool
+        False if the names of the columns were made up for a plain matrix.
+    """
+
+    padded: Design
+    n: int
+    columns: tuple[str, ...]
+    intercept: int | None
+    terms: dict[str, tuple[int, ...]]
+    term_factors: dict[str, frozenset[str]]
+    term_variables: dict[str, tuple[str, ...]]
+    term_code: dict[str, str]
+    factors: tuple[Factor, ...] = ()
+    layout: Layout | None = None
+    named: bool = True
+
+    @property
+    def design(self) -> Design:
+        """A view of the first n rows of `padded`."""
+        return self.padded.take(slice(self.n))
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.intercept is not None
+
+    def padded_for(self, rows: Rows) -> Design:
+        """The same columns for other rows of a formula's variables."""
+        assert self.layout is not None
+        self.layout.check_memory(rows.n)
+        values = {factor.name: factor.encode(rows) for factor in self.factors}
+        return _build(self.layout, values, rows)
+
+
+class RightSide:
+    """The terms and offsets of a formula, tied to a table but not yet evaluated."""
+
+    def __init__(self, syntax: Syntax, table: Table, context: Mapping[str, Any]) -> None:
+        self.syntax = syntax
+        expressions = {factor.text: factor for term in syntax.terms for factor in term}
+        for expression in (*syntax.removed, *expressions.values()):
+            name = expression.name
+            if expression.is_name and name not in table and np.ndim(context.get(name)) == 0:
+                raise InputError(unknown_column(name, table.data, syntax.text))
+        self.factors = {
+            text: Variable(expression, table, context, syntax.text)
+            for text, expression in expressions.items()
+        }
+        self.offsets = tuple(Variable(e, table, context, syntax.text) for e in syntax.offsets)
+        self.variables = (*self.factors.values(), *self.offsets)
+
+    def learn(self, rows: Rows, frequencies: np.ndarray | None) -> Predictor:
+        factors, values = {}, {}
+        for text, variable in self.factors.items():
+            if variable.name in values:
+                raise InputError(f"{variable.name} is both a column and a term. Rename the column.")
+            factors[text], values[variable.name] = learn_factor(variable, rows, frequencies)
+        for base in self.syntax.powered:
+            if base.text in factors and factors[base.text].levels is None:
+                raise InputError(
+                    f"In a formula, a power of {base.text} crosses the term with itself, which "
+                    f"changes nothing. For its square write I({base.text}**2)."
+                )
+        terms = {
+            ":".join(factor.name for factor in term): [factors[factor.text] for factor in term]
+            for term in self.syntax.terms
+        }
+        layout = plan(terms, self.syntax.intercept, rows.n)
+        for factor in factors.values():
+            if factor.levels is not None and not factor.levels_given:
+                warn_if_alike(factor.name, factor.levels)
+
+        columns: list[str] = []
+        positions: dict[str, tuple[int, ...]] = dict.fromkeys(terms, ())
+        for block in layout.blocks:
+            if block.parts:
+                positions[block.term] += tuple(range(len(columns), len(columns) + block.width))
+            columns += block.column_names()
+        check_distinct(columns)
+        return Predictor(
+            _build(layout, values, rows),
+            rows.n,
+            tuple(columns),
+            intercept=0 if self.syntax.intercept else None,
+            terms=positions,
+            term_factors={t: frozenset(f.name for f in parts) for t, parts in terms.items()},
+            term_variables={
+                term: tuple(dict.fromkeys(c for f in parts for c in f.variable.columns))
+                for term, parts in terms.items()
+            },
+            term_code={
+                term: ":".join(f.variable.expression.as_term for f in parts)
+                for term, parts in terms.items()
+            },
+            factors=tuple(factors.values()),
+            layout=layout,
+        )
+
+
+def check_distinct(columns: list[str]) -> None:
+    if len(set(columns)) < len(columns):
+        twice = next(name for name in columns if columns.count(name) > 1)
+        raise InputError(f"Two columns of the design are named {twice!r}. Rename one of them.")
+
+
+def _build(layout: Layout, values: Mapping[str, np.ndarray], rows: Rows) -> Design:
+    try:
+        with np.errstate(over="raise"):
+            return layout.build(values, rows.n)
+    except FloatingPointError:
+        raise InputError("A product of variables overflows. Rescale them.") from None

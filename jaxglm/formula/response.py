@@ -1,0 +1,227 @@
+"""The left-hand side of a formula: numbers, two levels, binomial counts or censored values."""
+
+import ast
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxglm.errors import InputError
+from jaxglm.formula import censoring
+from jaxglm.formula.columns import Column
+from jaxglm.formula.expressions import Expression, from_node
+from jaxglm.formula.factors import factorize
+from jaxglm.formula.functions import AsFactor
+from jaxglm.formula.messages import describe_values, unknown_column
+from jaxglm.formula.table import Rows, Table
+from jaxglm.formula.text import check_not_numbers, warn_if_alike
+from jaxglm.formula.variables import Variable
+
+# For each form: the names of its arguments, and how many of them are required.
+_FORMS = {
+    "cbind": (("successes", "failures"), 2),
+    "interval": (("lo", "hi"), 2),
+    "censored": (("y", "left", "right", "is_left", "is_right"), 1),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Response:
+    """The response on the rows that a fit uses. All arrays have shape (n,).
+
+    Attributes
+    ----------
+    values : float64 array
+        Proportions for ``cbind``; 0 or 1 for two levels; for a censored row its finite bound, or
+        the middle of its interval.
+    trials : float64 array or None
+        Successes plus failures, for ``cbind`` only.
+    modelled_level : str or None
+        The level that counts as 1.
+    lower, upper : float64 array or None
+        Inclusive bounds of a censored response: infinite where open, equal where exact.
+    lower_strict, upper_strict : bool array or None
+        Where text such as ">5" or "<5" excludes the bound itself, which matters for counts.
+    left_limit, right_limit : float64 array or None
+        Where each row would be censored: infinite if nowhere, NaN if the data do not say.
+    """
+
+    name: str
+    values: np.ndarray
+    trials: np.ndarray | None = None
+    modelled_level: str | None = None
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    lower_strict: np.ndarray | None = None
+    upper_strict: np.ndarray | None = None
+    left_limit: np.ndarray | None = None
+    right_limit: np.ndarray | None = None
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether it was written as ``censored(...)`` or ``interval(...)``."""
+        return self.lower is not None
+
+
+class LeftSide:
+    """The response of a formula, tied to a table. `learn` is called once."""
+
+    def __init__(
+        self, expression: Expression, table: Table, context: Mapping[str, Any], formula: str
+    ) -> None:
+        self.name, self.text = expression.name, expression.as_term
+        self.form = expression.function if expression.function in _FORMS else None
+        parts = _arguments(expression) if self.form else {"y": expression}
+        self.parts = {role: Variable(e, table, context, formula) for role, e in parts.items()}
+        self.variables = tuple(self.parts.values())
+        self.columns = tuple(dict.fromkeys(c for v in self.variables for c in v.columns))
+        self.censored_sides: set[str] = set()
+        self._levels: list[Any] | None = None
+
+    def missing(self, table: Table) -> np.ndarray:
+        masks = [variable.missing(table) for variable in self.variables]
+        # As in R's survival, an interval with one missing end is open on that side.
+        return np.all(masks, axis=0) if self.form == "interval" else np.any(masks, axis=0)
+
+    def has_no_trials(self, rows: Rows) -> np.ndarray:
+        """Rows of ``cbind`` with neither successes nor failures."""
+        if self.form != "cbind":
+            return np.zeros(rows.n, bool)
+        successes, failures = (
+            rows.numbers(v.as_column(v.evaluate(rows), rows)) for v in self.variables
+        )
+        return (successes == 0) & (failures == 0)
+
+    def learn(self, rows: Rows, frequencies: np.ndarray | None) -> Response:
+        if not self.columns:
+            raise InputError(unknown_column(self.name, rows.table.data))
+        if self.form == "interval":
+            response = self.evaluate(rows)
+        else:
+            results = {role: v.learn(rows, frequencies) for role, v in self.parts.items()}
+            if self.form is None:
+                self._levels = two_levels(*self._plain(results["y"], rows), rows)
+            response = self._assemble(results, rows)
+        for side, limit in (("left", response.left_limit), ("right", response.right_limit)):
+            if limit is not None and not np.isinf(limit).all():
+                self.censored_sides.add(side)
+        return response
+
+    def evaluate(self, rows: Rows) -> Response:
+        if self.form != "interval":
+            return self._assemble({r: v.evaluate(rows) for r, v in self.parts.items()}, rows)
+        lower, upper = self.numbers("lo", rows, -np.inf), self.numbers("hi", rows, np.inf)
+        return Response(self.name, **censoring.from_interval(self.name, lower, upper, rows))
+
+    def numbers(self, role: str, rows: Rows, absent: float) -> np.ndarray:
+        """One argument, with `absent` in the rows where its inputs are missing."""
+        variable = self.parts[role]
+        missing = variable.missing(rows.table)
+        present = ~(missing if rows.positions is None else missing[rows.positions])
+        values = np.full(rows.n, absent)
+        if present.any():
+            some = rows.take(present)
+            values[present] = self._bound(role, variable.evaluate(some), some)
+        return values
+
+    def _bound(self, role: str, result: Any, rows: Rows) -> np.ndarray:
+        """Numbers that may be infinite, but not NaN."""
+        variable = self.parts[role]
+        values = rows.numbers(variable.as_column(result, rows))
+        variable.check_finite(np.where(np.isinf(values), 0, values), rows)
+        return values
+
+    def _plain(self, result: Any, rows: Rows) -> tuple[Column, AsFactor | None]:
+        marked = result if isinstance(result, AsFactor) else None
+        return self.parts["y"].as_column(marked.values if marked else result, rows), marked
+
+    def _assemble(self, results: dict[str, Any], rows: Rows) -> Response:
+        if self.form is None:
+            column, _ = self._plain(results["y"], rows)
+            response = plain_response(self.name, column, self._levels, rows)
+            self.parts["y"].check_finite(response.values, rows)
+            return response
+        if self.form == "cbind":
+            counts = [self._bound(role, results[role], rows) for role in _FORMS["cbind"][0]]
+            return binomial_response(self.name, counts[0], counts[1], rows)
+        y = self.parts["y"].as_column(results.pop("y"), rows)
+        if y.levels is None:
+            self.parts["y"].check_finite(y.floats(), rows)
+        options = {role: self._bound(role, result, rows) for role, result in results.items()}
+        return Response(self.name, **censoring.from_limits(self.name, y, options, rows))
+
+
+def two_levels(column: Column, marked: AsFactor | None, rows: Rows) -> list[Any] | None:
+    """The failure and the success of a response that is a factor; None for numbers and flags."""
+    if marked is None:
+        if column.levels is None:
+            return None
+        check_not_numbers(column, rows.describe)
+    _, levels = factorize(column, rows)
+    if marked is not None and marked.contrasts is not None:
+        raise InputError("Order the levels of a response with C(y, levels=[failure, success]).")
+    if marked is not None and marked.levels is not None:
+        levels = marked.levels
+    elif len(levels) == 1 and column.kind == "category" and len(column.levels) == 2:
+        levels = column.levels.tolist()
+    elif len(levels) == 2:
+        warn_if_alike(column.name, levels)
+    if len(levels) != 2 or column.kind == "time":
+        raise InputError(
+            f"The response {column.name} must be numeric or have two levels, but it has "
+            f"{len(levels):,}: {describe_values(levels)}. Convert it to numbers, or name the "
+            f"outcome to model, as in I(y == {levels[-1]!r})."
+        )
+    return levels
+
+
+def plain_response(name: str, column: Column, levels: list[Any] | None, rows: Rows) -> Response:
+    if levels is None:
+        level = "True" if column.kind == "flag" else None
+        return Response(name, np.array(rows.numbers(column)), modelled_level=level)
+    codes, found = factorize(column, rows)
+    if unknown := [level for level in found if level not in levels]:
+        raise InputError(
+            f"The response {name} has {describe_values(unknown)}, but its levels are "
+            f"{describe_values(levels)}. Recode those rows or remove them."
+        )
+    values = np.array([float(level == levels[1]) for level in found])[codes]
+    return Response(name, values, modelled_level=str(levels[1]))
+
+
+def binomial_response(
+    name: str, successes: np.ndarray, failures: np.ndarray, rows: Rows
+) -> Response:
+    trials = successes + failures
+    rows.check_finite(name, trials)
+    if (negative := (successes < 0) | (failures < 0)).any():
+        raise InputError(
+            f"{name} has a negative count in {rows.describe(negative)}. Its columns are the "
+            "successes and the failures, and successes cannot exceed the trials."
+        )
+    values = np.divide(successes, trials, out=np.full(rows.n, np.nan), where=trials > 0)
+    return Response(name, values, trials)
+
+
+def _arguments(call: Expression) -> dict[str, Expression]:
+    assert isinstance(call.node, ast.Call) and call.function is not None
+    roles, required = _FORMS[call.function]
+    given: list[tuple[Any, ast.expr]] = list(zip(roles, call.node.args, strict=False))
+    given += [(keyword.arg, keyword.value) for keyword in call.node.keywords]
+    names = [role for role, _ in given]
+    if (
+        len(call.node.args) > required
+        or len(set(names)) < len(names)
+        or not set(roles[:required]) <= set(names) <= set(roles)
+    ):
+        usage = ", ".join([*roles[:required], *(f"{role}=..." for role in roles[required:])])
+        raise InputError(f"Cannot read {call.text}. The form is {call.function}({usage}).")
+    for side in ("left", "right"):
+        if side in names and f"is_{side}" in names:
+            raise InputError(f"{call.text} has both {side}= and is_{side}=. Give one of them.")
+    return {
+        role: from_node(node)
+        for role, node in given
+        if role in roles[:required] or not (isinstance(node, ast.Constant) and node.value is None)
+    }

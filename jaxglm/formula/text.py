@@ -1,0 +1,111 @@
+"""Text that is not what it seems: numbers, dates, laboratory results, levels that look alike."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxglm.errors import DataWarning, InputError, warn
+from jaxglm.formula.columns import Column
+from jaxglm.formula.messages import describe_values, fold, quote
+
+RowNamer = Callable[[np.ndarray], str]
+
+_PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_CURRENCY = r"(?:[$€£¥₹]|US\$|R\$|EUR|USD|GBP|CHF)"
+_DRESSED = (
+    rf"(?:[<>]=?|[≤≥~≈'=])?\s*\"?\(?[-+−–]?\s*{_CURRENCY}?\s*[-+−–]?[.,]?\d[\d.,'’_\s]*"
+    rf"(?:[eE][-+−]?\d+)?\s*(?:[%‰*]|{_CURRENCY})?[-)\"]?"
+)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(?:\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d\d?\.?[- ]{_MONTH}[- ]\d{{2,4}}"
+    rf"|{_MONTH} \d\d?,? \d{{4}})(?:[T ,].*)?|\d\d?:\d\d:\d\d",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile(_DRESSED)
+_WITH_UNIT = re.compile(rf"{_DRESSED}\s*[^\W\d]*[°/]?[^\W\d]*")
+_LABORATORY = re.compile(rf"([<>]=?|[≤≥])?\s*({_PLAIN})")
+_NO_VALUE = re.compile(r"[-–—.?*]+|n[./]?[ad]\.?|nan|null|none|missing|unknown|#.+", re.IGNORECASE)
+
+# A few doses such as "5 mg" are the levels of a factor; more than this many are measurements.
+_MOST_LEVELS_WITH_UNITS = 12
+_SAMPLE = 2000
+
+
+def check_not_numbers(column: Column, name_rows: RowNamer) -> None:
+    """Raise if at least half of the distinct values of a text column are numbers or dates."""
+    if column.kind != "text":
+        return
+    step = len(column.levels) // _SAMPLE + 1
+    levels = (column.levels if step == 1 else column.levels[::step]).tolist()
+    texts = [t for level in levels if (t := level.strip()) and not _NO_VALUE.fullmatch(t)]
+    name = quote(column.name)
+    dates = [text for text in texts if _DATE.fullmatch(text)]
+    if dates and 2 * len(dates) >= len(texts):
+        raise InputError(
+            f"{name} holds dates or times as text, such as {dates[0]!r}. Parse them with "
+            f"pandas.to_datetime and make a number of them, such as the days since a start; or "
+            f"write C({name}) for a factor with a level for each."
+        )
+    pattern = _WITH_UNIT if len(texts) > _MOST_LEVELS_WITH_UNITS else _NUMBER
+    count = sum(pattern.fullmatch(text) is not None for text in texts)
+    if count and 2 * count >= len(texts):
+        raise InputError(_numbers_as_text(column, name_rows))
+
+
+def _numbers_as_text(column: Column, name_rows: RowNamer) -> str:
+    name, levels = quote(column.name), column.levels.tolist()
+    odd = np.array([re.fullmatch(_PLAIN, level.strip()) is None for level in levels])
+    rows = odd[column.values] & ~column.missing
+    if not rows.any():
+        rows = ~column.missing
+    code = column.values[rows.argmax()]
+    text = levels[code].strip()
+    if not odd[code]:
+        advice = "Convert it with pandas.to_numeric"
+    elif text[0] in "<>≤≥":
+        advice = f"For a response with detection limits, use censored({name}) in censored_glm"
+    elif text == column.name:
+        advice = "The header is repeated there: drop such rows and use pandas.to_numeric"
+    elif re.fullmatch(r"[-+]?[\d.,'’\s]+(?:[eE][-+]?\d+)?", text):
+        advice = "Read the file with the right decimal= and thousands=, such as decimal=','"
+    elif _WITH_UNIT.fullmatch(text):
+        advice = "Remove the units and symbols and use pandas.to_numeric"
+    else:
+        advice = f"If that means a missing value, read the file with na_values=[{levels[code]!r}]"
+    return (
+        f"{name} holds numbers as text, such as {levels[code]!r} in "
+        f"{name_rows(rows & (column.values == code))}. {advice}; or write C({name}) for a factor."
+    )
+
+
+def warn_if_alike(name: str, levels: list[Any]) -> None:
+    """Warn about levels that differ only in case, spacing or invisible characters."""
+    groups: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            groups.setdefault(fold(level), []).append(level)
+    if alike := [group for group in groups.values() if len(group) > 1]:
+        warn(
+            f"Levels of {name} look alike but count as different: "
+            f"{'; '.join(describe_values(group) for group in alike[:3])}. Merge them, for example "
+            "with .str.strip().str.lower(), or confirm them with C(..., levels=[...]).",
+            DataWarning,
+        )
+
+
+def read_laboratory(column: Column, name_rows: RowNamer) -> tuple[np.ndarray, np.ndarray]:
+    """Split text such as "<0.5" into its number and its sign: "", "<", "<=", ">" or ">="."""
+    codes, levels = column.factorize()
+    matches = [_LABORATORY.fullmatch(str(level).strip().replace("−", "-")) for level in levels]
+    if unread := [code for code, match in enumerate(matches) if match is None]:
+        raise InputError(
+            f"{quote(column.name)} holds {describe_values([levels[code] for code in unread])} in "
+            f"{name_rows(np.isin(codes, unread))}, which censored() cannot read. Write numbers "
+            "with a decimal point, limits as '<0.5' or '>100', and missing values as NaN."
+        )
+    read = [match for match in matches if match]
+    signs = [{"≤": "<=", "≥": ">="}.get(match[1], match[1] or "") for match in read]
+    return np.array([float(match[2]) for match in read])[codes], np.array(signs, "U2")[codes]

@@ -1,0 +1,286 @@
+"""An expression tied to columns and functions, which remembers what it learned from the fit."""
+
+import ast
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.errors import InputError
+from jaxglm.formula import scope
+from jaxglm.formula.columns import Column, read_column
+from jaxglm.formula.expressions import Expression, from_node, needs_all_rows
+from jaxglm.formula.functions import CONSTANTS, FUNCTIONS, MAKE_FACTORS
+from jaxglm.formula.messages import backtick_hint, quote, unknown_column
+from jaxglm.formula.table import Rows, Table
+from jaxglm.formula.text import check_not_numbers
+
+_TYPES = {"bool": bool, "float": float, "int": int, "str": str}
+_INSTEAD = {"ns": "cr(x, df=4, constraints='center')", "s": "bs(x, df=5)", "Surv": "censored"}
+# With frequencies, a centre or a knot is learned from the repeated rows, up to this many.
+_MOST_REPEATED_ROWS = 10_000_000
+
+
+class Variable:
+    """One expression of a formula. `learn` is called once; after that it does not change.
+
+    Attributes
+    ----------
+    columns : tuple of str
+        The columns that it reads.
+    outside : dict
+        The caller's functions and constants that it uses, by the keys of `Program`.
+    state : dict
+        For each call, by its text: the constants that it took from the data of the fit.
+    """
+
+    def __init__(
+        self, expression: Expression, table: Table, context: Mapping[str, Any], formula: str
+    ) -> None:
+        self.expression, self.name = expression, expression.name
+        self.outside: dict[str, Any] = {}
+        self.state: dict[str, Any] = {}
+        self._numeric: dict[str, bool] = {}
+        self._early: dict[str, tuple[Variable, int | None]] = {}
+        self._on_all_rows = needs_all_rows(expression.node)
+        program = expression.program
+        for name in program.functions:
+            if (function := scope.own_function(name, context)) is not None:
+                self.outside[f"call {name}"] = function
+            elif name not in FUNCTIONS:
+                raise InputError(_unknown_function(name, formula, table))
+        for name in program.values | program.labels:
+            self._bind_value(name, table, context, formula)
+        for key, part in program.early.items():
+            inner, steps = _lag_arguments(part) if part.function == "lag" else (part, None)
+            self._early[key] = Variable(inner, table, context, formula), steps
+        nested = [name for variable, _ in self._early.values() for name in variable.columns]
+        self.columns: tuple[str, ...] = tuple(dict.fromkeys([*self._numeric, *nested]))
+        self._is_plain = not self.outside and program.unusual is None
+        for variable, steps in self._early.values():
+            variable.learn(table.rows(None if steps is None else ~variable.missing(table)))
+
+    def _bind_value(
+        self, name: str, table: Table, context: Mapping[str, Any], formula: str
+    ) -> None:
+        if name not in table:
+            value = context.get(name)
+            is_array = hasattr(value, "__array__") and np.ndim(value) > 0
+            if is_array and len(value) == table.n and np.ndim(value) == 1:  # type: ignore[arg-type]
+                table.add(name, value)
+            elif is_array and len(value) == table.n:  # type: ignore[arg-type]
+                raise InputError(
+                    f"{name} is a table outside the data. Put its columns into the data and "
+                    "name them in the formula, or use glm_from_arrays."
+                )
+            elif name in CONSTANTS and (value is None or value is CONSTANTS[name]):
+                return
+            elif name in context and (np.isscalar(value) or not self.expression.is_name):
+                self.outside[f"value {name}"] = scope.keep(value)
+                return
+            elif name in _TYPES:
+                self.outside[f"value {name}"] = _TYPES[name]
+                return
+            else:
+                raise InputError(unknown_column(name, table.data, formula))
+        self._numeric[name] = table[name].levels is None
+
+    @property
+    def foreign(self) -> str | None:
+        """The first part that is not a column, an operator or a built-in function."""
+        parts = [key.partition(" ")[2] for key in self.outside]
+        nested = [variable.foreign for variable, _ in self._early.values()]
+        return next(filter(None, [self.expression.program.unusual, *parts, *nested]), None)
+
+    def context(self) -> dict[str, Any]:
+        """What it took from the caller, by name."""
+        names = {key.partition(" ")[2]: scope.restore(kept) for key, kept in self.outside.items()}
+        for variable, _ in self._early.values():
+            names |= variable.context()
+        return names
+
+    def missing(self, table: Table) -> np.ndarray:
+        """The rows of a table for which an input is missing."""
+        if self._on_all_rows:
+            return self._run_early(self, None, table).missing
+        missing = np.zeros(table.n, bool)
+        if not self.expression.program.sees_missing:
+            for name in self._numeric:
+                missing |= table[name].missing
+            for variable, steps in self._early.values():
+                missing |= self._run_early(variable, steps, table).missing
+        return missing
+
+    def learn(self, rows: Rows, frequencies: np.ndarray | None = None) -> Any:
+        """Evaluate on the rows of the fit, and remember centres, knots and other constants."""
+        result = self._evaluate(rows, learning=True)
+        if (
+            frequencies is not None
+            and self.state
+            and not self._on_all_rows
+            and frequencies.sum() <= _MOST_REPEATED_ROWS
+            and (frequencies % 1 == 0).all()
+        ):
+            self.state = {}
+            self._evaluate(rows.take(np.repeat(np.arange(rows.n), frequencies.astype(int))), True)
+            return self.evaluate(rows)
+        return result
+
+    def evaluate(self, rows: Rows) -> Any:
+        """A `Column` for a lone column, else whatever the expression returns."""
+        return self._evaluate(rows, learning=False)
+
+    def as_column(self, result: Any, rows: Rows) -> Column:
+        """A result as one column. A single number stands for all rows."""
+        if isinstance(result, Column):
+            return result
+        if np.isscalar(result) or getattr(result, "ndim", None) == 0:
+            result = np.full(rows.n, result)
+        column = read_column(self.name, result)
+        self.check_length(len(column.values), rows)
+        return column
+
+    def check_length(self, length: int, rows: Rows) -> None:
+        if length != rows.n:
+            raise InputError(f"{self.name} gives {length:,} values for {rows.n:,} rows.")
+
+    def check_finite(self, values: np.ndarray, rows: Rows, name: str | None = None) -> None:
+        """Raise for NaN or infinity. A NaN that a function made is not a missing value."""
+        if np.isfinite(values).all():
+            return
+        for column in self._numeric:
+            if self._numeric[column] and not self.expression.is_name:
+                floats = rows.table[column].take(rows.positions).floats()
+                rows.check_finite(quote(column), np.where(np.isnan(floats), 0, floats))
+        advice = "Correct or remove those rows, or use a transformation that is defined for them"
+        if "log(" in self.name and "started_log(" not in self.name:
+            advice += " (log needs positive values; started_log allows zeros)"
+        rows.check_finite(
+            name or self.name, values, "" if self.expression.is_name else advice + "."
+        )
+
+    def _evaluate(self, rows: Rows, learning: bool) -> Any:
+        if self._on_all_rows:
+            return self.as_column(self._run(rows.table.rows(), learning), rows.table.rows()).take(
+                rows.positions
+            )
+        return self._run(rows, learning)
+
+    def _run(self, rows: Rows, learning: bool) -> Any:
+        columns = {name: rows.table[name].take(rows.positions) for name in self._numeric}
+        if self.expression.is_name and columns:
+            return columns[self.name]
+        program = self.expression.program
+        means_text = program.has_text or not MAKE_FACTORS.isdisjoint(program.functions)
+        for name, column in columns.items():
+            if self._numeric[name] and column.levels is not None and name in program.values:
+                columns[name] = read_column(name, rows.numbers(column))
+            elif self._is_plain and not means_text:
+                check_not_numbers(column, rows.describe)
+
+        names = {f"call {name}": FUNCTIONS.get(name) for name in program.functions}
+        for role, wanted in (("value", program.values), ("label", program.labels)):
+            for name in wanted:
+                if name in columns:
+                    names[f"{role} {name}"] = self._operand(columns[name], role)
+                else:
+                    kept = self.outside.get(f"value {name}", CONSTANTS.get(name))
+                    names[f"{role} {name}"] = scope.restore(kept)
+        names |= {key: value for key, value in self.outside.items() if key.startswith("call ")}
+        for key, (variable, steps) in self._early.items():
+            column = self._run_early(variable, steps, rows.table).take(rows.positions)
+            names[key] = self._operand(column, "value")
+        names["as number"] = _as_number
+        names["watch call"] = lambda text, function, /, *arguments, **keywords: self._call(
+            rows, learning, text, function, arguments, keywords
+        )
+        try:
+            with np.errstate(all="ignore"):
+                return eval(program.code, names)
+        except InputError:
+            raise
+        except Exception as error:
+            for column in columns.values():
+                if not means_text:
+                    check_not_numbers(column, rows.describe)
+            hint = backtick_hint(self.expression.text, rows.table.names)
+            raise InputError(
+                f"Cannot compute {self.name}: {str(error).rstrip('.')}.{hint}"
+            ) from error
+
+    def _operand(self, column: Column, role: str) -> Any:
+        if column.levels is not None:
+            return column if role == "label" and self._is_plain else column.series()
+        as_given = role == "label" or column.kind == "flag"
+        # A copy, since a function may write into its argument.
+        values = (column.labels() if as_given else column.floats()).copy()
+        return values if self._is_plain else pd.Series(values, name=column.name, copy=False)
+
+    def _call(
+        self, rows: Rows, learning: bool, text: str, function: Any, arguments: Any, keywords: Any
+    ) -> Any:
+        if getattr(function, "__is_stateful_transform__", False):
+            if arguments and np.asarray(arguments[0]).dtype.kind == "f" and not self._on_all_rows:
+                # One bad row would spoil the centre, and with it every other row.
+                self.check_finite(np.asarray(arguments[0]), rows, f"The argument of {text}")
+            return function(*arguments, **keywords, _state=self.state.setdefault(text, {}))
+        if text in self.state:
+            return self.state[text]
+        if isinstance(function, np.ufunc):
+            if len(arguments) > function.nin:  # NumPy would take the next one as its output
+                raise TypeError(f"{function.__name__} takes {function.nin} argument(s)")
+            if "?" not in "".join(function.types):  # exp of a flag would have half precision
+                arguments = [_as_number(argument) for argument in arguments]
+        result = function(*arguments, **keywords)
+        # A summary such as x.mean() must keep its value when other rows are predicted.
+        if learning and (
+            np.isscalar(result)
+            or isinstance(result, pd.Timestamp | pd.Timedelta)
+            or (isinstance(result, np.ndarray | pd.Series) and result.shape[:1] != (rows.n,))
+        ):
+            self.state[text] = result
+        return result
+
+    @staticmethod
+    def _run_early(variable: "Variable", steps: int | None, table: Table) -> Column:
+        """A part on all rows of the table; if `steps` is given, from that many rows before."""
+        if steps is None:
+            return variable.evaluate(table.rows())
+        present = ~variable.missing(table)
+        source = np.arange(table.n) - steps
+        known = (source >= 0) & (source < table.n)
+        known[known] = present[source[known]]
+        if not known.any():
+            return read_column(variable.name, np.full(table.n, np.nan))
+        rows = Rows(table, source[known])
+        column = variable.as_column(variable.evaluate(rows), rows)
+        values = np.zeros(table.n, column.values.dtype)
+        values[known] = column.values
+        if column.kind == "number":
+            variable.check_finite(column.floats(), rows)
+        return Column(column.name, column.kind, values, ~known, column.levels, column.ordered)
+
+
+def _as_number(value: Any) -> Any:
+    is_flag = getattr(getattr(value, "dtype", None), "kind", None) == "b"
+    return value.astype(float) if is_flag else value
+
+
+def _lag_arguments(call: Expression) -> tuple[Expression, int]:
+    assert isinstance(call.node, ast.Call)
+    match [*call.node.args, *(keyword.value for keyword in call.node.keywords)]:
+        case [values]:
+            return from_node(values), 1
+        case [values, ast.Constant(int(steps))]:
+            return from_node(values), steps
+        case [values, ast.UnaryOp(ast.USub(), ast.Constant(int(steps)))]:
+            return from_node(values), -steps
+    raise InputError(f"Cannot read {call.text}. Write the number of rows out, as in lag(x, 2).")
+
+
+def _unknown_function(name: str, formula: str, table: Table) -> str:
+    nearest = _INSTEAD.get(name) or next(iter(difflib.get_close_matches(name, FUNCTIONS, 1)), None)
+    advice = f" Did you mean {nearest}?" if nearest else " Define it before the call."
+    return f"There is no function {name}.{backtick_hint(formula, table.names) or advice}"
