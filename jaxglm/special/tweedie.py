@@ -1,0 +1,234 @@
+"""The Tweedie density for powers p > 1.
+
+By the family's scale invariance the density at μ = y depends on two numbers only, p and
+ξ = φ y^(p−2). It is found in one of three ways, each a sum of terms that do not cancel:
+
+- small ξ: the saddlepoint expansion;
+- p < 2: the Poisson mixture of gamma densities. Where it has many terms they form a smooth bell,
+  and the trapezoidal rule sums it from about 25 of them;
+- p near or above 2: Fourier inversion along the path of steepest descent (Zolotarev's integral),
+  in a form that is smooth through p = 2.
+
+The sums are loops that stop on their own, and at once for an element that does not need them. They
+carry their own derivatives, so memory is linear in the number of elements in reverse mode too.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxglm.special.elementary import HALF_LOG_2PI, polynomial, stirling_remainder
+from jaxglm.special.power import exprel, power_divergence
+
+#: The powers, other than 0 and 1, over which the functions are tested. Outside, they may give NaN.
+POWER_RANGE = (1.001, 50.0)
+MAX_TERMS = 5000
+
+# Coefficients of ξ, ξ², … in log f + ½ log 2πξ: a denominator and a polynomial in p. They follow
+# from the cumulants 1, p, p (2p − 1), … by Lagrange inversion. At p = 2 this is Stirling's series.
+# fmt: off
+_SADDLEPOINT = (
+    (24, (0, -3, 1)),
+    (48, (0, 6, -11, 6, -1)),
+    (5760, (0, -1800, 6234, -8103, 4973, -1449, 161)),
+    (5760, (0, 7560, -38736, 81276, -90883, 58680, -21934, 4404, -367)),
+    (2903040, (0, -22861440, 155119536, -451549188, 742110984, -760525371, 504939661,
+               -217532982, 58714486, -9019275, 601285)),
+)
+# fmt: on
+# sin(x) / x and (1 − cos x) / x² as polynomials in x², for |x| ≤ π.
+_SINC = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(15))
+_VERSINE = tuple((-1) ** k / math.factorial(2 * k + 2) for k in range(15))
+
+
+def tweedie_log_density(y: Array, mu: Array, dispersion: Array, power: Array) -> Array:
+    """log f(y; μ, φ, p) for p > 1, elementwise; at y = 0 the log of the point mass.
+
+    It can be differentiated to any order in all four arguments, in either mode.
+    """
+    y, mu, dispersion, power = as_floats(y, mu, dispersion, power)
+    inside = (y > 0) | ((y == 0) & (power < 2))
+    y = jnp.where(inside | jnp.isnan(y), y, 1)
+    shortfall = power_divergence(y, jnp.log(mu), power) / dispersion
+    return jnp.where(
+        inside | jnp.isnan(y), tweedie_log_peak(y, dispersion, power) - shortfall, -jnp.inf
+    )
+
+
+@jax.jit
+def tweedie_log_peak(y: Array, dispersion: Array, power: Array) -> Array:
+    """The log density at μ = y, for p > 1; 0 at y = 0."""
+    y, dispersion, power = as_floats(y, dispersion, power)
+    log_y = jnp.log(jnp.where(y > 0, y, 1))
+    log_xi = jnp.log(dispersion) + (power - 2) * log_y
+    needed = (y > 0) & (power > 1) & jnp.isfinite(log_xi)
+
+    # Near p = 1 the density ripples around the lattice of the Poisson counts, unless the count's
+    # variance given y, (p − 1) / (ξ (2 − p)), is large. The expansion knows no ripples.
+    xi = jnp.exp(log_xi)
+    by_expansion = needed & (xi * power**2 < 0.01) & (power - 1 > 3 * xi * (2 - power))
+    # Below 2 the integral cancels by a factor ξ^((2−p)/(p−1)), and the series' derivatives in p
+    # by powers of 2 − p.
+    by_contour = needed & ~by_expansion & (power > 1.8) & (jnp.maximum(2 - power, 0) * log_xi < 4)
+    by_series = needed & ~by_expansion & ~by_contour
+
+    log_f = jnp.full_like(y, jnp.nan)
+    for chosen, method in (
+        (by_expansion, _expansion),
+        (by_contour, _contour),
+        (by_series, _series),
+    ):
+        value = method(jnp.where(chosen, log_xi, 0), jnp.where(chosen, power, 1.5), chosen)
+        log_f = jnp.where(chosen, value, log_f)
+    return jnp.where(y == 0, 0, log_f - log_y)
+
+
+def as_floats(*arguments: Array) -> list[Array]:
+    """The arguments with one shape and one floating-point type."""
+    dtype = jnp.result_type(*arguments, float)
+    return jnp.broadcast_arrays(*(jnp.asarray(argument, dtype) for argument in arguments))
+
+
+def log_negligible(x: Array) -> float:
+    """How far below the largest term, on the log scale, a sum in the type of x may stop."""
+    return math.log(jnp.finfo(x.dtype).eps)
+
+
+def _expansion(log_xi: Array, power: Array, active: Array) -> Array:
+    xi, total = jnp.exp(log_xi), jnp.zeros_like(log_xi)
+    for denominator, numerators in reversed(_SADDLEPOINT):
+        total = xi * (total + polynomial(tuple(c / denominator for c in numerators), power))
+    return total - HALF_LOG_2PI - log_xi / 2
+
+
+def _series(log_xi: Array, power: Array, active: Array) -> Array:
+    """Σⱼ Poisson(j; m) Gamma(1; shape j a, rate m a), with m = 1 / (ξ (2 − p)).
+
+    In Stirling's form the term is √a / 2π · exp(−(1 + a) D(j, m) − S(j) − S(j a)), with D the
+    Poisson divergence and S the remainder. Terms are taken relative to the largest, j = `peak`.
+    """
+    a, log_m = (2 - power) / (power - 1), -log_xi - jnp.log(2 - power)
+    m, steepness = stop_gradient((jnp.exp(log_m), 1 + a))
+    below = jnp.maximum(jnp.floor(m), 1)
+    rises = stop_gradient(log_m) + 1 > jnp.log(below + 1) + below * jnp.log1p(1 / below)
+    peak, spread = below + rises, jnp.sqrt(m / steepness)
+    # The trapezoidal rule is exact to e^(−2π² (spread / step)²), or e^(−m (1 + a)) if that is more.
+    step = jnp.where(m * steepness > 32, jnp.maximum(spread / 1.4, 1), 1)
+    reach = jnp.ceil(math.sqrt(-2 * log_negligible(m)) * spread / step) + 1
+    first = peak - step * jnp.minimum(reach, jnp.floor((peak - 1) / step))
+
+    log_ratio = log_m - jnp.log(peak)
+    scale = stirling_remainder(stop_gradient(1 / (peak * a)))
+    grid = (first, step, peak, scale)
+    total = _partials(_series_term, 0, (1 + a) * log_ratio, a, grid, active)[0, 0]
+    divergence = peak * (jnp.expm1(log_ratio) - log_ratio)
+    front = jnp.log(a) / 2 - 2 * HALF_LOG_2PI - (1 + a) * divergence - scale
+    return front + jnp.log(step * jnp.where(active, total, 1))
+
+
+def _series_term(index: Array, x: Array, a: Array, grid: tuple) -> tuple[Array, Array, Array]:
+    first, step, peak, scale = grid
+    j = first + index * step
+    gap = j - peak
+    remainders = stirling_remainder(1 / j) + stirling_remainder(1 / (j * a)) - scale
+    log_term = x * gap - (1 + a) * (j * jnp.log1p(gap / peak) - gap) - remainders
+    return jnp.exp(log_term), gap, (gap <= 0) | (log_term > log_negligible(x) + 2)
+
+
+class PathPoint(NamedTuple):
+    """A point z = r e^(iθ) on the path of steepest descent of h(z) = z − 1 − (z^α − 1) / α."""
+
+    #: B(θ) = 1 − α h / (1 − α), Zolotarev's function scaled to B(0) = 1.
+    zolotarev: Array
+    h: Array
+    log_radius: Array
+
+
+def descent_path(theta: Array, sine: Array, alpha: Array) -> PathPoint:
+    """The path at angle θ, given sin θ, for the stable index α = (p − 2) / (p − 1)."""
+    square, stretch = (alpha * theta) ** 2, theta / sine
+    ratio = polynomial(_SINC, square) * stretch
+    log_radius = jnp.log(ratio) / (1 - alpha)
+    # B = (1 + α q) r^α, arranged so that B − 1 can be divided by α = 0.
+    q = (1 - ratio * jnp.cos(theta) - alpha * theta**2 * polynomial(_VERSINE, square)) / (1 - alpha)
+    growth = log_radius * exprel(alpha * log_radius)
+    excess = q + (1 + alpha * q) * growth
+    return PathPoint(1 + alpha * excess, (alpha - 1) * excess, log_radius)
+
+
+def path_angle(t: Array) -> tuple[Array, Array, Array]:
+    """θ = π tanh(t / 2), sin θ and dθ/dt. In t the integrands suit the trapezoidal rule."""
+    theta, rest = jnp.pi * jnp.tanh(t / 2), 2 * jnp.pi / (1 + jnp.exp(t))
+    return theta, jnp.sin(jnp.minimum(theta, rest)), rest * (1 - rest / (2 * jnp.pi))
+
+
+def path_step(log_xi: Array, power: Array) -> Array:
+    """A step in t that resolves both the bell at the saddle and the cliff at large ξ."""
+    return 1 / jnp.hypot(2.4 * jnp.exp(-log_xi / 2) / (power - 1), 3.6 * (power - 1) + 1)
+
+
+def _contour(log_xi: Array, power: Array, active: Array) -> Array:
+    """(λ / π) ∫₀^π B(θ) exp(λ h(θ)) dθ, with λ = 1 / (ξ (p − 1))."""
+    log_rate = -log_xi - jnp.log(power - 1)
+    step, fixed = stop_gradient((path_step(log_xi, power), log_rate))
+    x, alpha = jnp.exp(log_rate - fixed), (power - 2) / (power - 1)
+    total = _partials(_contour_term, 0, x, alpha, (step, jnp.exp(fixed)), active)[0, 0]
+    return log_rate + jnp.log(step / jnp.pi * jnp.where(active, total, 1))
+
+
+def _contour_term(index: Array, x: Array, alpha: Array, grid: tuple) -> tuple[Array, Array, Array]:
+    step, rate = grid
+    theta, sine, slope = path_angle((index + 0.5) * step)
+    point = descent_path(theta, sine, alpha)
+    exponent = rate * point.h
+    term = slope * point.zolotarev * jnp.exp(x * exponent)
+    return term, exponent, exponent > log_negligible(x) - 4
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _partials(
+    term: Callable, order: int, x: Array, shape: Array, grid: tuple, active: Array
+) -> dict[tuple[int, int], Array]:
+    """∂ₓⁱ ∂ₛᵏ Σ term for all i + k ≤ order, in one loop.
+
+    `term(index, x, s, grid)` gives a term of the form W(s) exp(x Z(s)), Z, and whether to go on.
+    The sum does not depend on the grid, which therefore has no derivative.
+    """
+    keys = [(i, k) for i in range(order + 1) for k in range(order + 1 - i)]
+
+    def add(state: tuple) -> tuple:
+        index, going, sums = state
+
+        def in_x(s: Array) -> tuple[dict, Array]:
+            value, slope, more = term(index, x, s, grid)
+            return {(i, 0): value * slope**i for i in range(order + 1)}, more
+
+        def deeper(lower: Callable, k: int, s: Array) -> tuple[dict, Array]:
+            values, slopes, more = jax.jvp(lower, (s,), (jnp.ones_like(s),), has_aux=True)
+            return values | {(i, k): slopes[i, k - 1] for i in range(order + 1 - k)}, more
+
+        derivatives: Callable = in_x
+        for k in range(1, order + 1):
+            derivatives = partial(deeper, derivatives, k)
+        terms, more = derivatives(shape)
+        sums = sums + jnp.where(going, jnp.stack([terms[key] for key in keys]), 0)
+        return index + 1, going & more, sums
+
+    start = (jnp.zeros((), x.dtype), active, jnp.zeros((len(keys), *x.shape), x.dtype))
+    _, unfinished, sums = jax.lax.while_loop(
+        lambda state: jnp.any(state[1]) & (state[0] < MAX_TERMS), add, start
+    )
+    return dict(zip(keys, jnp.where(unfinished, jnp.nan, sums), strict=True))
+
+
+@_partials.defjvp
+def _partials_jvp(term: Callable, order: int, primals: tuple, tangents: tuple) -> tuple[dict, dict]:
+    higher, (dx, dshape, _, _) = _partials(term, order + 1, *primals), tangents
+    values = {(i, k): value for (i, k), value in higher.items() if i + k <= order}
+    return values, {(i, k): higher[i + 1, k] * dx + higher[i, k + 1] * dshape for i, k in values}
