@@ -4,11 +4,11 @@ By the family's scale invariance the density at μ = y depends on two numbers on
 ξ = φ y^(p−2). It is found in one of three ways, each a sum of terms that do not cancel:
 
 - small ξ: the saddlepoint expansion;
-- p < 2: the Poisson mixture of gamma densities. Where it has many terms they form a smooth bell,
-  and the trapezoidal rule sums it from about 25 of them;
-- p near or above 2: Fourier inversion along the path of steepest descent (Zolotarev's integral),
-  in a form that is smooth through p = 2.
+- p < 2: the Poisson mixture of gamma densities;
+- p near or above 2, or a mixture of many terms: Fourier inversion along the path of steepest
+  descent (Zolotarev's integral), in a form that is smooth through p = 2.
 
+Elements with the same p share their nodes, so a term costs each of them one exponential.
 The sums are loops that stop on their own, and at once for an element that does not need them. They
 carry their own derivatives, so memory is linear in the number of elements in reverse mode too.
 """
@@ -28,7 +28,7 @@ from jaxglm.special.power import exprel, power_divergence
 
 #: The powers, other than 0 and 1, over which the functions are tested. Outside, they may give NaN.
 POWER_RANGE = (1.001, 50.0)
-MAX_TERMS = 5000
+MAX_TERMS = 20_000
 
 # Coefficients of ξ, ξ², … in log f + ½ log 2πξ: a denominator and a polynomial in p. They follow
 # from the cumulants 1, p, p (2p − 1), … by Lagrange inversion. At p = 2 this is Stirling's series.
@@ -52,41 +52,48 @@ def tweedie_log_density(y: Array, mu: Array, dispersion: Array, power: Array) ->
 
     It can be differentiated to any order in all four arguments, in either mode.
     """
-    y, mu, dispersion, power = as_floats(y, mu, dispersion, power)
-    inside = (y > 0) | ((y == 0) & (power < 2))
-    y = jnp.where(inside | jnp.isnan(y), y, 1)
-    shortfall = power_divergence(y, jnp.log(mu), power) / dispersion
-    return jnp.where(
-        inside | jnp.isnan(y), tweedie_log_peak(y, dispersion, power) - shortfall, -jnp.inf
-    )
+    y, mu, dispersion, every_power = as_floats(y, mu, dispersion, power)
+    inside = ~((y < 0) | ((y == 0) & (power >= 2)))
+    y = jnp.where(inside, y, 1)
+    shortfall = power_divergence(y, jnp.log(mu), every_power) / dispersion
+    return jnp.where(inside, tweedie_log_peak(y, dispersion, power) - shortfall, -jnp.inf)
 
 
 @jax.jit
 def tweedie_log_peak(y: Array, dispersion: Array, power: Array) -> Array:
     """The log density at μ = y, for p > 1; 0 at y = 0."""
-    y, dispersion, power = as_floats(y, dispersion, power)
     log_y = jnp.log(jnp.where(y > 0, y, 1))
     log_xi = jnp.log(dispersion) + (power - 2) * log_y
+    power = jnp.asarray(power, log_xi.dtype)
     needed = (y > 0) & (power > 1) & jnp.isfinite(log_xi)
 
-    # Near p = 1 the density ripples around the lattice of the Poisson counts, unless the count's
-    # variance given y, (p − 1) / (ξ (2 − p)), is large. The expansion knows no ripples.
-    xi = jnp.exp(log_xi)
-    by_expansion = needed & (xi * power**2 < 0.01) & (power - 1 > 3 * xi * (2 - power))
-    # Below 2 the integral cancels by a factor ξ^((2−p)/(p−1)), and the series' derivatives in p
-    # by powers of 2 − p.
-    by_contour = needed & ~by_expansion & (power > 1.8) & (jnp.maximum(2 - power, 0) * log_xi < 4)
+    smooth = is_smooth(log_xi, power)
+    by_expansion = needed & smooth & (log_xi < jnp.log(0.01 / power**2))
+    # Near 2 the series' derivatives in p cancel by powers of 2 − p, and the integral cancels only
+    # by a factor ξ^((2−p)/(p−1)).
+    near_two = (power > 1.8) & ((2 - power) * log_xi < 4)
+    by_contour = needed & ~by_expansion & (smooth | near_two)
     by_series = needed & ~by_expansion & ~by_contour
 
-    log_f = jnp.full_like(y, jnp.nan)
-    for chosen, method in (
-        (by_expansion, _expansion),
-        (by_contour, _contour),
-        (by_series, _series),
+    log_f = jnp.full_like(log_xi, jnp.nan)
+    for method, chosen, valid in (
+        (_expansion, by_expansion, power > 1),
+        (_contour, by_contour, power > 1),
+        (_series, by_series, (power > 1) & (power < 2)),
     ):
-        value = method(jnp.where(chosen, log_xi, 0), jnp.where(chosen, power, 1.5), chosen)
+        value = method(jnp.where(chosen, log_xi, 0), jnp.where(valid, power, 1.5), chosen)
         log_f = jnp.where(chosen, value, log_f)
     return jnp.where(y == 0, 0, log_f - log_y)
+
+
+def is_smooth(log_xi: Array, power: Array) -> Array:
+    """Whether the saddlepoint at z = 1 is the only one that counts.
+
+    Below 2 that takes a Poisson count whose mean, given y, is far from 0, and whose variance is so
+    large that the density does not ripple around the whole numbers.
+    """
+    count = jnp.exp(-log_xi) / (2 - power)
+    return (power >= 2) | ((count > 42 * (power - 1)) & (count * (power - 1) > 2.5))
 
 
 def as_floats(*arguments: Array) -> list[Array]:
@@ -114,31 +121,22 @@ def _series(log_xi: Array, power: Array, active: Array) -> Array:
     Poisson divergence and S the remainder. Terms are taken relative to the largest, j = `peak`.
     """
     a, log_m = (2 - power) / (power - 1), -log_xi - jnp.log(2 - power)
-    m, steepness = stop_gradient((jnp.exp(log_m), 1 + a))
-    below = jnp.maximum(jnp.floor(m), 1)
-    rises = stop_gradient(log_m) + 1 > jnp.log(below + 1) + below * jnp.log1p(1 / below)
-    peak, spread = below + rises, jnp.sqrt(m / steepness)
-    # The trapezoidal rule is exact to e^(−2π² (spread / step)²), or e^(−m (1 + a)) if that is more.
-    step = jnp.where(m * steepness > 32, jnp.maximum(spread / 1.4, 1), 1)
-    reach = jnp.ceil(math.sqrt(-2 * log_negligible(m)) * spread / step) + 1
-    first = peak - step * jnp.minimum(reach, jnp.floor((peak - 1) / step))
-
-    log_ratio = log_m - jnp.log(peak)
+    below = jnp.maximum(jnp.floor(jnp.exp(log_m)), 1)
+    peak = stop_gradient(below + (log_m + 1 > jnp.log(below + 1) + below * jnp.log1p(1 / below)))
     scale = stirling_remainder(stop_gradient(1 / (peak * a)))
-    grid = (first, step, peak, scale)
-    total = _partials(_series_term, 0, (1 + a) * log_ratio, a, grid, active)[0, 0]
+    grid = (peak, peak * (jnp.log(peak) - 1), scale)
+    total = _partials(_series_term, 0, (1 + a) * log_m, a, grid, active)[0, 0]
+    log_ratio = log_m - jnp.log(peak)
     divergence = peak * (jnp.expm1(log_ratio) - log_ratio)
     front = jnp.log(a) / 2 - 2 * HALF_LOG_2PI - (1 + a) * divergence - scale
-    return front + jnp.log(step * jnp.where(active, total, 1))
+    return front + jnp.log(jnp.where(active, total, 1))
 
 
 def _series_term(index: Array, x: Array, a: Array, grid: tuple) -> tuple[Array, Array, Array]:
-    first, step, peak, scale = grid
-    j = first + index * step
-    gap = j - peak
-    remainders = stirling_remainder(1 / j) + stirling_remainder(1 / (j * a)) - scale
-    log_term = x * gap - (1 + a) * (j * jnp.log1p(gap / peak) - gap) - remainders
-    return jnp.exp(log_term), gap, (gap <= 0) | (log_term > log_negligible(x) + 2)
+    (peak, at_peak, scale), j = grid, index + 1
+    remainders = stirling_remainder(1 / j) + stirling_remainder(1 / (j * a))
+    log_term = x * (j - peak) - (1 + a) * (j * (jnp.log(j) - 1) - at_peak) - (remainders - scale)
+    return jnp.exp(log_term), j - peak, (j <= peak) | (log_term > log_negligible(x) + 2)
 
 
 class PathPoint(NamedTuple):
@@ -176,7 +174,10 @@ def path_step(log_xi: Array, power: Array) -> Array:
 def _contour(log_xi: Array, power: Array, active: Array) -> Array:
     """(λ / π) ∫₀^π B(θ) exp(λ h(θ)) dθ, with λ = 1 / (ξ (p − 1))."""
     log_rate = -log_xi - jnp.log(power - 1)
-    step, fixed = stop_gradient((path_step(log_xi, power), log_rate))
+    shape = (1,) * (log_xi.ndim - power.ndim) + power.shape
+    shared = tuple(axis for axis, size in enumerate(shape) if size == 1)
+    smallest = jnp.min(log_xi, shared, keepdims=True, where=active, initial=jnp.inf)
+    step, fixed = stop_gradient((path_step(smallest, power), log_rate))
     x, alpha = jnp.exp(log_rate - fixed), (power - 2) / (power - 1)
     total = _partials(_contour_term, 0, x, alpha, (step, jnp.exp(fixed)), active)[0, 0]
     return log_rate + jnp.log(step / jnp.pi * jnp.where(active, total, 1))

@@ -13,6 +13,7 @@ from jaxglm.special.tweedie import (
     MAX_TERMS,
     as_floats,
     descent_path,
+    is_smooth,
     log_negligible,
     path_angle,
     path_step,
@@ -27,9 +28,7 @@ def tweedie_tails(y: Array, mu: Array, dispersion: Array, power: Array) -> tuple
     safe = jnp.where(inside, y, mu)
     log_xi = jnp.log(dispersion) + (power - 2) * jnp.log(safe)
 
-    # Below 2 the path of steepest descent serves where the mixture is one smooth bell.
-    count = jnp.exp(-log_xi) / (2 - power)
-    smooth = (power >= 2) | ((count > 42 * (power - 1)) & (count * (power - 1) > 2.5))
+    count, smooth = jnp.exp(-log_xi) / (2 - power), is_smooth(log_xi, power)
     outer = jnp.where(
         smooth,
         _by_contour(safe, mu, dispersion, power, log_xi, inside & smooth),
