@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm.special._partials import Index, from_partials, partial_derivatives
 from jaxglm.special._tail_pair import Tails, from_one_side
 from jaxglm.special.elementary import HALF_LOG_2PI, log1p_ratio, stirling_remainder
 
@@ -78,12 +79,26 @@ def _exponent(s: Array, shape: Array, rate: Array, x: Array | None) -> Array:
 
 def _integral(shape: Array, rate: Array, x: Array | None, lower: Array) -> Array:
     """∫ exp(_exponent) ds over s < 0 (lower) or s > 0, by Gauss-Legendre."""
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES[rate.dtype.itemsize])
     # The value does not depend on where the negligible rest is cut off, so no derivative does.
     end = _reach(*jax.lax.stop_gradient((shape, rate, x)), lower)
-    s = end[..., None] * ((nodes + 1) / 2).astype(rate.dtype)
-    heights = jnp.exp(_exponent(s, *jax.tree.map(lambda v: v[..., None], (shape, rate, x))))
-    return jnp.abs(end) * jnp.sum(heights * (weights / 2).astype(rate.dtype), axis=-1)
+    return jnp.abs(end) * from_partials(_node_sums, ((),), (shape, rate, x), end)[0]
+
+
+def _node_sums(
+    indices: tuple[Index, ...], parameters: tuple[Any, ...], end: Array
+) -> tuple[Array, ...]:
+    """Partial derivatives of the integrand's mean over (0, end), without storing the nodes."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES[end.dtype.itemsize])
+
+    def add(totals: tuple[Array, ...], node: Array) -> tuple[tuple[Array, ...], None]:
+        def height(shape: Array, rate: Array, x: Array | None) -> Array:
+            return node[1] * jnp.exp(_exponent(end * node[0], shape, rate, x))
+
+        terms = partial_derivatives(height, indices, *parameters)
+        return jax.tree.map(jnp.add, totals, terms), None
+
+    rule = np.stack([(nodes + 1) / 2, weights / 2], axis=1).astype(end.dtype)
+    return jax.lax.scan(add, (jnp.zeros_like(end),) * len(indices), rule)[0]
 
 
 def _reach(shape: Array, rate: Array, x: Array | None, lower: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -55,13 +54,12 @@ def inverse_gaussian_tails(y: ArrayLike, mu: ArrayLike, dispersion: ArrayLike) -
     t = jnp.where(lower, -z, z)
 
     # Across a narrow gap the difference cancels, so R' is integrated over it instead.
-    narrow = ~lower & (gap < 0.05 * (2 + t))
-    nodes, weights = (v.astype(y.dtype) for v in np.polynomial.legendre.leggauss(4))
-    inside = t[..., None] + jnp.where(narrow, gap, 0)[..., None] * (nodes + 1) / 2
-    points = jnp.concatenate([t[..., None], (z + gap)[..., None], inside], axis=-1)
+    narrow = ~lower & (gap < jnp.finfo(y.dtype).eps ** 0.2 * (2 + t))
+    inset = jnp.where(narrow, gap * (1 - 3**-0.5) / 2, 0)  # the two Gauss-Legendre nodes
+    points = jnp.stack([t + inset, z + gap - inset])
     ratio, slope = jax.jvp(mills_ratio, (points,), (jnp.ones_like(points),))
-    integrated = -gap / 2 * jnp.sum(slope[..., 2:] * weights, axis=-1)
-    direct = ratio[..., 0] + jnp.where(lower, ratio[..., 1], -ratio[..., 1])
+    integrated = -gap * (slope[0] + slope[1]) / 2
+    direct = ratio[0] + jnp.where(lower, ratio[1], -ratio[1])
 
     log_tail = jnp.log(jnp.where(narrow, integrated, direct)) - z * z / 2 - HALF_LOG_2PI
     return with_ends(from_one_side(jnp.where(mu > 0, log_tail, jnp.nan), lower), below, above)
