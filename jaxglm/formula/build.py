@@ -9,6 +9,7 @@ import pandas as pd
 from jaxglm.errors import InputError
 from jaxglm.formula import scope
 from jaxglm.formula.columns import Column, as_array, read_column
+from jaxglm.formula.doubts import warn_about_layout, warn_about_levels, warn_if_alike
 from jaxglm.formula.frame import ModelFrame
 from jaxglm.formula.matrix import Matrix
 from jaxglm.formula.messages import quote
@@ -30,6 +31,7 @@ def build_frame(
     extra_formulas: Mapping[str, str | None] | None = None,
     extra_columns: Mapping[str, Any] | None = None,
     context: Mapping[str, Any] | None = None,
+    quiet: bool = False,
 ) -> ModelFrame:
     """Evaluate a formula on the rows that are complete and carry weight.
 
@@ -41,6 +43,8 @@ def build_frame(
     extra_columns : mapping of argument name to column name or array
     context : mapping, optional
         Functions and constants for the formulas; by default those of the package's caller.
+    quiet : bool
+        Leave out the warnings about the data, for a frame that was built before.
     """
     if not isinstance(formula, str):
         parse_formula(formula, ())
@@ -71,7 +75,7 @@ def build_frame(
     rows = selection.rows()
     counts = selection.numbers("frequencies", rows)
     repeats = None if frequencies is None else counts
-    return ModelFrame(
+    frame = ModelFrame(
         formula=formula,
         index=table.index,
         used=selection.used,
@@ -86,10 +90,16 @@ def build_frame(
         extra_predictors={role: side.learn(rows, repeats) for role, side in extra.items()},
         extra_columns=selection.labels(rows),
         arguments=selection.arguments,
-        _data=table.data,
+        _data=table.tidy(),
         _left=left,
         _offsets=right.offsets,
     )
+    if not quiet:
+        predictors = (frame.predictor, *frame.extra_predictors.values())
+        warn_if_alike(left.name, left.levels or [])
+        warn_about_levels(factor for predictor in predictors for factor in predictor.factors)
+        warn_about_layout(table, selection.used, left.columns)
+    return frame
 
 
 def frame_from_arrays(

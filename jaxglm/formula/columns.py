@@ -61,6 +61,17 @@ class Column:
             return pd.Series(pd.Categorical.from_codes(codes, self.levels, self.ordered))
         return pd.Series(self.levels.array.take(codes, allow_fill=True))
 
+    def plain(self) -> Any:
+        """The values in the dtype that a clean pandas frame would have."""
+        if self.levels is not None:
+            return self.series().array
+        if self.kind == "flag" and self.missing.any():
+            return pd.arrays.BooleanArray(self.values, self.missing)
+        # Identifiers can be too long for a float.
+        if self.values.dtype.kind in "iu" and self.missing.any() and self.values.max() > 2**53:
+            return pd.arrays.IntegerArray(self.values, self.missing)
+        return self.labels()
+
     def factorize(self) -> tuple[np.ndarray, list[Any]]:
         """Codes, and the levels that occur, of a column without missing values."""
         if self.levels is None:
@@ -99,7 +110,7 @@ def read_column(name: str, values: Any) -> Column:
 def as_array(name: str, values: Any) -> np.ndarray:
     """Anything array-like as a NumPy array, with masked entries as NaN."""
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float if values.dtype.kind in "fiu" else object).filled(np.nan)
+        return np.ma.filled(values.astype(float if values.dtype.kind in "fiu" else object), np.nan)
     try:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:
@@ -110,6 +121,7 @@ def as_array(name: str, values: Any) -> np.ndarray:
 
 def _numbers(name: str, values: Any) -> Column:
     kind = values.dtype.kind
+    array: np.ndarray
     target = {"f": np.float64, "b": np.bool_}.get(kind, np.int64)
     if kind == "u" and values.dtype.itemsize == 8:
         target = np.uint64
@@ -126,7 +138,7 @@ def _numbers(name: str, values: Any) -> Column:
 
 def _categories(name: str, values: pd.Categorical) -> Column:
     codes = values.codes.astype(np.intp)
-    missing = _missing_or_blank(codes, values.categories)
+    missing = _missing_or_blank(codes, values.categories.tolist())
     return Column(name, "category", codes, missing, values.categories, bool(values.ordered))
 
 
@@ -135,12 +147,12 @@ def _objects(name: str, values: Any) -> Column:
         codes, distinct = pd.factorize(values.array if isinstance(values, pd.Series) else values)
     except (TypeError, NotImplementedError) as error:
         raise InputError(f"{name} must hold one number or label in each row: {error}") from error
-    missing = _missing_or_blank(codes, distinct)
+    items = distinct.tolist()
+    missing = _missing_or_blank(codes, items)
     if missing.all():
         return Column(name, "number", np.full(len(codes), np.nan), missing)
     if distinct.dtype.kind in "mM":
         return _sorted(name, "time", codes, missing, pd.Index(distinct))
-    items = distinct.tolist()
     types = {type(item) for item in items if not _is_blank(item)}
     if all(issubclass(t, numbers.Real | decimal.Decimal | np.bool_) for t in types):
         filled = [False if _is_blank(item) else item for item in items]
@@ -151,8 +163,8 @@ def _objects(name: str, values: Any) -> Column:
         return _sorted(name, "time", codes, missing, pd.Index(items))
     if types != {str}:
         merged, distinct = pd.factorize(np.array([str(item) for item in items], dtype=object))
-        codes = merged[codes]
-    return _sorted(name, "text", codes, missing, pd.Index(distinct))
+        codes, items = merged[codes], distinct.tolist()
+    return _sorted(name, "text", codes, missing, pd.Index(items, dtype=object))
 
 
 def _sorted(name: str, kind: Kind, codes: np.ndarray, missing: np.ndarray, levels: Any) -> Column:
@@ -164,6 +176,6 @@ def _is_blank(value: Any) -> bool:
     return isinstance(value, str) and not value.strip()
 
 
-def _missing_or_blank(codes: np.ndarray, levels: Any) -> np.ndarray:
-    blank = [_is_blank(level) for level in levels.tolist()]
+def _missing_or_blank(codes: np.ndarray, levels: list[Any]) -> np.ndarray:
+    blank = [_is_blank(level) for level in levels]
     return np.array([*blank, True])[codes] if any(blank) else codes < 0

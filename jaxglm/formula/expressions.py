@@ -16,19 +16,8 @@ from jaxglm.formula.messages import quote
 
 QUOTED = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]+`"""
 _TOKEN = re.compile(rf"{QUOTED}|\^|\bas\.factor\b|\blambda\b[\w\s,]*:|(?<![\w.])[^\W\d]\w*")
-_EXPRESSION_KEYWORDS = {
-    "and",
-    "or",
-    "not",
-    "if",
-    "else",
-    "for",
-    "in",
-    "is",
-    "True",
-    "False",
-    "None",
-}
+_EXPRESSION_KEYWORDS = {"and", "or", "not", "if", "else", "for", "in", "is"}
+_EXPRESSION_KEYWORDS |= {"True", "False", "None"}
 
 # Methods that look at neighbouring rows or fill gaps, and so must run before rows are left out.
 _NEED_ALL_ROWS = frozenset(
@@ -40,7 +29,7 @@ _PLAIN_NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop, ast.Load),
     *(ast.Call, ast.keyword, ast.Name, ast.Constant, ast.List, ast.Tuple, ast.Dict),
 )
-_PLACES = {
+PLACES = {
     "offset": "a term of its own, as in y ~ x + offset(log(t))",
     "cbind": "the whole response, as in cbind(successes, failures) ~ x",
     "censored": "the whole response, as in censored(log(y), left=log(limit)) ~ x",
@@ -84,7 +73,9 @@ class Expression:
         return Program(self.node)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return parse_expression, (self.text,)
+        return (
+            (column_expression, (self.name,)) if self.is_name else (parse_expression, (self.text,))
+        )
 
 
 @functools.lru_cache(maxsize=4096)
@@ -104,7 +95,7 @@ def parse_expression(source: str) -> Expression:
 
     class Restore(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.Name:
-            return _load(hidden.get(node.id, node.id)) if node.id in hidden else node
+            return _load(hidden[node.id]) if node.id in hidden else node
 
         def visit_Call(self, node: ast.Call) -> Any:
             match node:
@@ -158,7 +149,7 @@ class Program(ast.NodeTransformer):
         attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
         self.sees_missing = bool(attributes & _TEST_FOR_MISSING)
         self.has_text = any(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in nodes)
-        self.unusual = next((_spell(node, root) for node in nodes if not _is_plain(node)), None)
+        self.unusual = first_unusual(root)
         self._local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
             node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Store
         }
@@ -188,8 +179,8 @@ class Program(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         function, text = _function(node), from_node(copy.deepcopy(node))
-        if function in _PLACES:
-            raise InputError(f"{function}(...) must be {_PLACES[function]}.")
+        if function in PLACES:
+            raise InputError(f"{function}(...) must be {PLACES[function]}.")
         if function == "lag" or (node is not self._root and needs_all_rows(node)):
             self.early[key := f"early {text.text}"] = text
             return _load(key)
@@ -229,6 +220,14 @@ def needs_all_rows(node: ast.expr) -> bool:
     return False
 
 
+def first_unusual(root: ast.expr) -> str | None:
+    """The first part that is more than operators, literals, names and calls of names."""
+    for node in ast.walk(root):
+        if not _is_plain(node):
+            return from_node(node if isinstance(node, ast.expr) else root).text
+    return None
+
+
 def _function(node: ast.expr) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
@@ -242,10 +241,6 @@ def _is_plain(node: ast.AST) -> bool:
         case ast.keyword(name):
             return name is not None and not name.startswith("_")
     return isinstance(node, _PLAIN_NODES)
-
-
-def _spell(node: ast.AST, root: ast.expr) -> str:
-    return from_node(node if isinstance(node, ast.expr) else root).text
 
 
 def _load(name: str) -> ast.Name:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxglm.errors import InputError
 from jaxglm.formula import scope
+from jaxglm.formula.doubts import warn_about_levels
 from jaxglm.formula.messages import describe_rows
 from jaxglm.formula.new_rows import NewRows, add_offsets, new_formula_rows, new_matrix_rows
 from jaxglm.formula.predictor import Predictor, RightSide
@@ -178,13 +179,16 @@ class ModelFrame:
         if "offset" in self.arguments:
             given = table.argument("offset", self.arguments["offset"])
             offset = rows.numbers(given.take(rows.positions))
+        predictor = right.learn(rows, frequencies)
+        known = {variable.name for variable in self.expressions}
+        warn_about_levels(factor for factor in predictor.factors if factor.name not in known)
         return dataclasses.replace(
             self,
             formula=formula,
             response=response,
-            predictor=right.learn(rows, frequencies),
+            predictor=predictor,
             offset=add_offsets(offset, right.offsets, rows, learn=True, frequencies=frequencies),
-            _data=table.data,
+            _data=table.tidy(),
             _left=left,
             _offsets=right.offsets,
         )

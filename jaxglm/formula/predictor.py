@@ -13,7 +13,6 @@ from jaxglm.formula.layout import Layout, plan
 from jaxglm.formula.messages import unknown_column
 from jaxglm.formula.syntax import Syntax
 from jaxglm.formula.table import Rows, Table
-from jaxglm.formula.text import warn_if_alike
 from jaxglm.formula.variables import Variable
 
 
@@ -77,7 +76,7 @@ class RightSide:
         expressions = {factor.text: factor for term in syntax.terms for factor in term}
         for expression in (*syntax.removed, *expressions.values()):
             name = expression.name
-            if expression.is_name and name not in table and np.ndim(context.get(name)) == 0:
+            if expression.is_name and name not in table and not np.ndim(context.get(name, 0)):
                 raise InputError(unknown_column(name, table.data, syntax.text))
         self.factors = {
             text: Variable(expression, table, context, syntax.text)
@@ -103,9 +102,6 @@ class RightSide:
             for term in self.syntax.terms
         }
         layout = plan(terms, self.syntax.intercept, rows.n)
-        for factor in factors.values():
-            if factor.levels is not None and not factor.levels_given:
-                warn_if_alike(factor.name, factor.levels)
 
         columns: list[str] = []
         positions: dict[str, tuple[int, ...]] = dict.fromkeys(terms, ())

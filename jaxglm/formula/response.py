@@ -15,7 +15,7 @@ from jaxglm.formula.factors import factorize
 from jaxglm.formula.functions import AsFactor
 from jaxglm.formula.messages import describe_values, unknown_column
 from jaxglm.formula.table import Rows, Table
-from jaxglm.formula.text import check_not_numbers, warn_if_alike
+from jaxglm.formula.text import check_not_numbers
 from jaxglm.formula.variables import Variable
 
 # For each form: the names of its arguments, and how many of them are required.
@@ -77,7 +77,7 @@ class LeftSide:
         self.variables = tuple(self.parts.values())
         self.columns = tuple(dict.fromkeys(c for v in self.variables for c in v.columns))
         self.censored_sides: set[str] = set()
-        self._levels: list[Any] | None = None
+        self.levels: list[Any] | None = None
 
     def missing(self, table: Table) -> np.ndarray:
         masks = [variable.missing(table) for variable in self.variables]
@@ -101,7 +101,7 @@ class LeftSide:
         else:
             results = {role: v.learn(rows, frequencies) for role, v in self.parts.items()}
             if self.form is None:
-                self._levels = two_levels(*self._plain(results["y"], rows), rows)
+                self.levels = two_levels(*self._plain(results["y"], rows), rows)
             response = self._assemble(results, rows)
         for side, limit in (("left", response.left_limit), ("right", response.right_limit)):
             if limit is not None and not np.isinf(limit).all():
@@ -139,7 +139,7 @@ class LeftSide:
     def _assemble(self, results: dict[str, Any], rows: Rows) -> Response:
         if self.form is None:
             column, _ = self._plain(results["y"], rows)
-            response = plain_response(self.name, column, self._levels, rows)
+            response = plain_response(self.name, column, self.levels, rows)
             self.parts["y"].check_finite(response.values, rows)
             return response
         if self.form == "cbind":
@@ -165,8 +165,6 @@ def two_levels(column: Column, marked: AsFactor | None, rows: Rows) -> list[Any]
         levels = marked.levels
     elif len(levels) == 1 and column.kind == "category" and len(column.levels) == 2:
         levels = column.levels.tolist()
-    elif len(levels) == 2:
-        warn_if_alike(column.name, levels)
     if len(levels) != 2 or column.kind == "time":
         raise InputError(
             f"The response {column.name} must be numeric or have two levels, but it has "

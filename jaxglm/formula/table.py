@@ -93,6 +93,7 @@ class Table:
         self.n = len(data)
         self.names: list[str] = data.columns.tolist()
         self._read: dict[str, Column] = {}
+        self._disguised: list[str] = []
 
     def __contains__(self, name: str) -> bool:
         return name in self.names
@@ -103,8 +104,21 @@ class Table:
                 raise InputError(unknown_column(name, self.data))
             if self.names.count(name) > 1:
                 raise InputError(f"The data have several columns named {name!r}. Rename them.")
-            self._read[name] = read_column(name, self.data[name])
+            series = self.data[name]
+            self._read[name] = column = read_column(name, series)
+            is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "O"
+            if column.levels is None and not is_plain:
+                self._disguised.append(name)
         return self._read[name]
+
+    def tidy(self) -> pd.DataFrame:
+        """The data, with a numeric dtype for every column that was read as numbers."""
+        if not self._disguised:
+            return self.data
+        data = self.data.copy(deep=False)
+        for name in self._disguised:
+            data[name] = self._read[name].plain()
+        return data
 
     def add(self, name: str, values: Any) -> None:
         self.data = self.data.copy(deep=False)

@@ -1,14 +1,13 @@
-"""Text that is not what it seems: numbers, dates, laboratory results, levels that look alike."""
+"""Text that is not what it seems: numbers, dates and laboratory results."""
 
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jaxglm.errors import DataWarning, InputError, warn
+from jaxglm.errors import InputError
 from jaxglm.formula.columns import Column
-from jaxglm.formula.messages import describe_values, fold, quote
+from jaxglm.formula.messages import describe_values, quote
 
 RowNamer = Callable[[np.ndarray], str]
 
@@ -79,21 +78,6 @@ def _numbers_as_text(column: Column, name_rows: RowNamer) -> str:
         f"{name} holds numbers as text, such as {levels[code]!r} in "
         f"{name_rows(rows & (column.values == code))}. {advice}; or write C({name}) for a factor."
     )
-
-
-def warn_if_alike(name: str, levels: list[Any]) -> None:
-    """Warn about levels that differ only in case, spacing or invisible characters."""
-    groups: dict[str, list[str]] = {}
-    for level in levels:
-        if isinstance(level, str):
-            groups.setdefault(fold(level), []).append(level)
-    if alike := [group for group in groups.values() if len(group) > 1]:
-        warn(
-            f"Levels of {name} look alike but count as different: "
-            f"{'; '.join(describe_values(group) for group in alike[:3])}. Merge them, for example "
-            "with .str.strip().str.lower(), or confirm them with C(..., levels=[...]).",
-            DataWarning,
-        )
 
 
 def read_laboratory(column: Column, name_rows: RowNamer) -> tuple[np.ndarray, np.ndarray]:

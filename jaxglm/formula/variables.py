@@ -66,11 +66,11 @@ class Variable:
         self, name: str, table: Table, context: Mapping[str, Any], formula: str
     ) -> None:
         if name not in table:
-            value = context.get(name)
+            value: Any = context.get(name)
             is_array = hasattr(value, "__array__") and np.ndim(value) > 0
-            if is_array and len(value) == table.n and np.ndim(value) == 1:  # type: ignore[arg-type]
+            if is_array and len(value) == table.n and np.ndim(value) == 1:
                 table.add(name, value)
-            elif is_array and len(value) == table.n:  # type: ignore[arg-type]
+            elif is_array and len(value) == table.n:
                 raise InputError(
                     f"{name} is a table outside the data. Put its columns into the data and "
                     "name them in the formula, or use glm_from_arrays."

@@ -1,0 +1,86 @@
+"""Saved fits: the call and the estimates in one file, without pickle. See docs/saving.md.
+
+A result class takes part through `saved_as` and two methods::
+
+    def _to_saved(self) -> tuple[options, estimates]
+    @classmethod
+    def _from_saved(cls, frame, options, estimates) -> Self
+
+Both dicts go into the file as they are, so their keys and scales are a promise for ever.
+`_from_saved` evaluates the model at the estimates; it does not optimise.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxglm.errors import InputError
+from jaxglm.models.storage import archive
+from jaxglm.models.storage.inputs import describe_frame, rebuild_frame
+
+__all__ = ["load", "save", "saved_as"]
+
+T = TypeVar("T")
+
+_CLASSES: dict[str, Any] = {}
+
+
+def saved_as(model: str) -> Callable[[type[T]], type[T]]:
+    """Register a result class under the name of the function that makes it."""
+
+    def register(cls: type[T]) -> type[T]:
+        _CLASSES[model] = cls
+        return cls
+
+    return register
+
+
+def save(fit: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fit to `path`, which is replaced only once the new file is complete.
+
+    The file holds every row of the columns that the model uses.
+
+    Raises
+    ------
+    InputError
+        If the fit depends on code of the caller's: a function, a constant, a family or a link.
+    """
+    model = next((name for name, cls in _CLASSES.items() if type(fit) is cls), None)
+    if model is None:
+        raise InputError(f"A {type(fit).__name__} cannot be saved. Use pickle for it.")
+    try:
+        options, estimates = fit._to_saved()
+        frame = describe_frame(fit._frame if hasattr(fit, "_frame") else fit.frame)
+        packed = archive.pack(
+            {"model": model, "input": frame, "options": options, "estimates": estimates}
+        )
+        # Find out now, while the fit still exists, if the file would not open.
+        rebuild_frame(archive.unpack(packed)["input"])
+    except InputError as error:
+        raise InputError(f"This fit cannot be saved. {error}") from error
+    archive.write(path, packed)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fit that ``fit.save(path)`` wrote. No code from the file is run.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is not a saved fit, or comes from a newer version.
+    """
+    packed = archive.read(path)
+    try:
+        content = archive.unpack(packed)
+        if content["model"] not in _CLASSES:
+            raise InputError(f"It holds a model {content['model']!r}. Upgrade jaxglm.")
+        frame = rebuild_frame(content["input"])
+        with jax.enable_x64(True):
+            cls = _CLASSES[content["model"]]
+            return cls._from_saved(frame, content["options"], content["estimates"])
+    except InputError as error:
+        raise InputError(f"Cannot load {os.fspath(path)!r}. {error}") from error
+    except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise archive.damaged(path, error) from error
