@@ -136,8 +136,8 @@ class Family:
         """A mean near y that the link can take; `average` is the weighted mean of y."""
         if self.support.upper == 1:
             return (weights * y + 0.5) / (weights + 1)
-        if self.support.lower == 0:
-            return (y + average) / 2 + (average == 0)
+        if self.support.closed:
+            return y + jnp.where(average > 0, jnp.minimum(average, 1), 1) / 2
         return y
 
     @property

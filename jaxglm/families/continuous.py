@@ -42,9 +42,10 @@ class Gaussian(Family):
         if self.link == IDENTITY:
             return y
         # Responses that the link cannot take, such as 0 under the log, must not spoil the start.
-        for mean in (jnp.abs(y) / 2, jnp.abs(average), average, (y + average) / 2):
-            y = jnp.where(jnp.isfinite(self.link(mean)), mean, y)
-        return y
+        mean = jnp.full_like(y, 0.5)
+        for better in (jnp.abs(average), average, (y + average) / 2):
+            mean = jnp.where(jnp.isfinite(self.link(better)), better, mean)
+        return mean
 
     @property
     def predictor_bounds(self) -> tuple[float | None, float | None]:

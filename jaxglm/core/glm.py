@@ -1,0 +1,306 @@
+"""Fit a GLM: condition the design, minimise the objective, and judge where that ended."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+from jax.scipy.linalg import solve_triangular
+
+from jaxglm._pytree import record, replace
+from jaxglm.core.basis import Basis, find_basis
+from jaxglm.core.design import Design, dot
+from jaxglm.core.glm_objective import GLMObjective, Rows
+from jaxglm.core.glm_start import average_response, choose_start, typical_predictor
+from jaxglm.core.implicit import stationary
+from jaxglm.core.newton import Minimum, minimize, restrict
+from jaxglm.core.objective import Designs, predictors
+from jaxglm.core.status import Status, is_converged
+from jaxglm.families.base import Family
+
+
+@record
+class Working:
+    """A fit in its working coordinates, for the code that goes on from it.
+
+    Attributes
+    ----------
+    theta, step, interior : (P,) arrays
+        The estimate, the solver's last step, and the parameters that are off their bounds.
+    hessian : (P, P) array
+        The objective's, at the estimate.
+    whitener : (p, p) array
+        R with R R' = (Z'WZ + penalty)⁻¹, for Z the working design and W the Fisher weights.
+    on_edge : (n,) bool array
+        The rows whose mean rests on, or runs towards, an end of its range.
+    """
+
+    basis: Basis
+    anchor: Array
+    penalty: Array | None
+    theta: Array
+    step: Array
+    interior: Array
+    hessian: Array
+    whitener: Array
+    on_edge: Array
+    unit: Array
+
+
+@record
+class Solution:
+    """A fitted GLM, as a pytree.
+
+    Attributes
+    ----------
+    coef : (p,) array
+        NaN for aliased columns.
+    family : Family
+        With the estimated parameters filled in.
+    status : int array
+        A `Status`.
+    unscaled_cov : (p, p) array
+        (X'WX)⁻¹, from the expected information.
+    linear_predictor : (n,) array
+        Includes the offset.
+    deviance, pearson_chi2, nobs, rank, steps : scalars
+    """
+
+    coef: Array
+    family: Family
+    status: Array
+    unscaled_cov: Array
+    linear_predictor: Array
+    deviance: Array
+    pearson_chi2: Array
+    dispersion: Array
+    nobs: Array
+    rank: Array
+    steps: Array
+    _working: Working
+
+    @property
+    def converged(self) -> Array:
+        return is_converged(self.status)
+
+    @property
+    def df_resid(self) -> Array:
+        return self.nobs - self.rank
+
+    @property
+    def se(self) -> Array:
+        variances = self.unscaled_cov.diagonal(axis1=-2, axis2=-1)
+        return (self.dispersion[..., None] * variances) ** 0.5
+
+
+class Hints(NamedTuple):
+    """What changes from one refit to the next. All of it is traced, so refits share a program.
+
+    Attributes
+    ----------
+    keep : (p,) bool array
+        The columns to use.
+    start : (P,) array
+        Coefficients and family parameters to try first; NaN for none.
+    emphasis : (n,) array
+        Multiplies the weights under which the design is conditioned.
+    """
+
+    keep: Any
+    start: Any
+    emphasis: Any
+    max_steps: Any = 100
+
+
+@jax.jit
+def solve(design: Design, rows: Rows, family: Family, ridge: Any, hints: Hints) -> Solution:
+    """Fit a GLM. `ridge` is None, or a (p,) array with each coefficient's penalty."""
+    p, valid = design.shape[1], is_valid(rows, family)
+    rows = replace(rows, y=jnp.where(rows.live, rows.y, stop_gradient(average_response(rows))))
+    weights = stop_gradient(rows.weights * rows.frequencies * hints.emphasis)
+    basis = find_basis(stop_gradient(design), weights, hints.keep, stop_gradient(ridge))
+    penalty = None
+    if ridge is not None:
+        penalty = jnp.pad(
+            dot(basis.transform.T * ridge, basis.transform), (0, len(family.estimated))
+        )
+    anchor = stop_gradient(typical_predictor(rows, family))
+    objective = GLMObjective.of(basis.apply(design), rows, family, anchor, penalty)
+
+    guess = stop_gradient(design.matvec(hints.start[:p]))
+    minimum, previous = _search(stop_gradient(objective), basis, weights, guess, hints)
+    minimum = minimum._replace(theta=stationary(objective, minimum.theta, minimum.interior))
+    solution = describe(objective, basis, minimum, previous)
+
+    aliased = jnp.any(hints.keep & ~basis.free) & (solution.status == Status.CONVERGED)
+    status = jnp.where(aliased, Status.ALIASED, solution.status)
+    valid &= jnp.isfinite(jnp.sum(basis.transform) + jnp.sum(solution.linear_predictor))
+    status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+    usable = valid & (status != Status.NO_START)
+    return replace(solution, status=status, coef=jnp.where(usable, solution.coef, jnp.nan))
+
+
+def is_valid(rows: Rows, family: Family) -> Array:
+    allowed = jnp.isfinite(rows.y) & ~family.support.excludes(rows.y)
+    sound = (rows.weights >= 0) & (rows.frequencies >= 0) & (allowed | ~rows.live)
+    finite = jnp.isfinite(rows.weights + rows.frequencies + rows.offset)
+    return jnp.all(sound & finite) & jnp.any(rows.live)
+
+
+def _search(
+    objective: GLMObjective, basis: Basis, weights: Array, guess: Array, hints: Hints
+) -> tuple[Minimum, Array | None]:
+    """Minimise in stages that share one compiled solver.
+
+    Family parameters are held in the first stage, until the mean is good enough to start them
+    from. Where the linear predictor is bounded, a barrier fades over the stages; the estimate
+    of the last stage but one is returned too, since it shows which rows approach a bound.
+    """
+    rows, family, p = objective.rows, objective.family, len(basis.free)
+    box, dtype = objective.box(basis.free), rows.y.dtype
+    bounded = family.predictor_bounds != (None, None)
+    barriers = [1e-1, 1e-3, 1e-5, 1e-7, 1e-9][: 5 if dtype == jnp.float64 else 3]
+
+    def initial_values(eta: Array | None) -> Array:
+        values = family.initial_values(rows.y, eta, rows.weights, rows.frequencies)
+        return jnp.array([values[parameter.name] for parameter in family.estimated], dtype)
+
+    given = jnp.all(jnp.isfinite(hints.start[p:]))
+    values = jnp.where(given, hints.start[p:], initial_values(None))
+    if bounded:
+        objective = replace(objective, barrier=jnp.zeros((), dtype))
+    start = choose_start(objective, basis, weights, values, guess)
+    if not (bounded or family.estimated):
+        return minimize(objective.evaluate, start, box, max_steps=hints.max_steps), None
+    # The barrier is measured in the loss's own units: those of a typical row's deviance.
+    scale = jnp.ones((), dtype)
+    if bounded and not (family.discrete or family.estimated):
+        loss = objective.row_loss(predictors(objective.designs, start), rows)
+        scale = jnp.sum(loss) / jnp.sum(rows.weights * rows.frequencies) + jnp.finfo(dtype).tiny
+
+    def stage(k: Array, carry: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
+        last = carry[0]
+        theta, staged, free = last.theta, objective, box.free
+        if family.estimated:
+            eta, _ = objective.unpack(predictors(objective.designs, theta), rows)
+            theta = theta.at[p:].set(jnp.where((k == 1) & ~given, initial_values(eta), theta[p:]))
+            free = free.at[p:].set(k > 0)
+        if bounded:
+            staged = replace(objective, barrier=scale * jnp.array(barriers, dtype)[k])
+        tol = jnp.where(k == 0, 0.1, jnp.finfo(dtype).eps ** 0.5)
+        new = minimize(
+            staged.evaluate, theta, box._replace(free=free), tol=tol, max_steps=hints.max_steps
+        )
+        # Rounding can defeat the faintest barriers; the stage before is then close enough.
+        retreat = (k > 2) & is_converged(last.status) & ~is_converged(new.status)
+        new = new._replace(steps=last.steps + new.steps)
+        return jax.tree.map(lambda a, b: jnp.where(retreat, a, b), carry, (new, last.theta))
+
+    first, stop = (0, len(barriers)) if bounded else (jnp.where(given, 1, 0), 2)
+    minimum, previous = jax.lax.fori_loop(first, stop, stage, (Minimum.at(start, box), start))
+    if not bounded:
+        return minimum, None
+    # The estimate is linear in the barrier's weight: go most of the way that is left to 0.
+    closer = jnp.clip(minimum.theta + 0.009 * (minimum.theta - previous), box.lower, box.upper)
+    theta = jnp.where(is_converged(minimum.status), closer, minimum.theta)
+    return minimum._replace(theta=theta), previous
+
+
+def describe(
+    objective: GLMObjective,
+    basis: Basis,
+    minimum: Minimum,
+    previous: Array | None = None,
+    scoring: bool = False,
+) -> Solution:
+    """The solution at a minimum. With `scoring`, its Hessian is the expected information."""
+    rows, design, p = objective.rows, objective.designs[0], len(basis.free)
+    assert design is not None
+    eta = predictors(objective.designs, minimum.theta)
+    mean, family = objective.unpack(eta, rows)
+    on_edge, status = _judge(objective, minimum, eta, previous, scoring)
+
+    def gram(part: tuple[Designs, Rows]) -> Array:
+        (design, *_), rows = part
+        assert design is not None
+        mean, _ = objective.unpack(predictors(part[0], minimum.theta), rows)
+        return design.gram(rows.frequencies * rows.weights * family.information(mean))
+
+    if scoring:
+        information = minimum.evaluation.hessian
+    else:
+        penalty = 0 if objective.penalty is None else objective.penalty[:p, :p]
+        information = objective.sum(gram) + penalty
+    factor = jax.lax.linalg.cholesky(restrict(information, basis.free))
+    whitener = solve_triangular(factor, jnp.diag(basis.free.astype(mean.dtype)), lower=True).T
+    root = dot(basis.transform, whitener)
+
+    count = jnp.where(rows.live, rows.frequencies, 0)
+    pearson = jnp.sum(count * rows.weights * family.pearson_residual(rows.y, mean) ** 2)
+    nobs, rank = jnp.sum(count), jnp.sum(basis.free)
+    dispersion = objective.family.dispersion
+    if dispersion is None:
+        dispersion = pearson / jnp.where(nobs > rank, nobs - rank, jnp.nan)
+    return Solution(
+        coef=jnp.where(basis.free, dot(basis.transform, minimum.theta[:p]), jnp.nan),
+        family=family,
+        status=status,
+        unscaled_cov=jnp.where(basis.free[:, None] & basis.free, dot(root, root.T), jnp.nan),
+        linear_predictor=eta[0] + rows.offset,
+        deviance=jnp.sum(count * rows.weights * family.unit_deviance(rows.y, mean)),
+        pearson_chi2=pearson,
+        dispersion=jnp.asarray(dispersion, mean.dtype),
+        nobs=nobs,
+        rank=rank,
+        steps=minimum.steps,
+        _working=Working(
+            basis=basis,
+            anchor=objective.anchor,
+            penalty=objective.penalty,
+            theta=minimum.theta,
+            step=minimum.step,
+            interior=minimum.interior,
+            hessian=minimum.evaluation.hessian,
+            whitener=whitener,
+            on_edge=on_edge,
+            unit=minimum.evaluation.unit,
+        ),
+    )
+
+
+def _judge(
+    objective: GLMObjective,
+    minimum: Minimum,
+    eta: tuple[Array, ...],
+    previous: Array | None,
+    scoring: bool,
+) -> tuple[Array, Array]:
+    """Find the rows on an edge, and correct the solver's status for them."""
+    objective, eta = stop_gradient((objective, eta))
+    rows, family, status = objective.rows, objective.family, minimum.status
+    on_edge = jnp.zeros(rows.y.shape, bool)
+    mean, _ = objective.unpack(eta, rows)
+    if previous is not None:
+        before, _ = objective.unpack(predictors(objective.designs, previous), rows)
+        for now, then in zip(objective.slacks(mean), objective.slacks(before), strict=True):
+            on_edge |= now < then / 2
+        status = jnp.where(is_converged(status) & jnp.any(on_edge), Status.BOUNDARY, status)
+
+    # A mean can run to an end of its range only in rows whose response is there, or beyond it.
+    extreme = rows.live & ~jnp.isfinite(family.link(rows.y))
+    if family.support.closed or family.support.lower < 0:
+        # After a Newton step, the linearised scores s + w Δη solve the score equations exactly.
+        # If they keep their signs in all extreme rows, no direction improves these rows without
+        # harming others, and a finite maximum exists. Under separation some must lose theirs.
+        _, slope, *observed = objective.derivatives(eta, rows, 1 if scoring else 2)
+        curvature = observed[0][0, 0] if observed else objective.expected_curvature(eta, rows)
+        change = curvature * predictors(objective.designs, minimum.step)[0]
+        escaping = extreme & (-change * jnp.sign(slope[0]) > 0.3 * jnp.abs(slope[0]))
+        # Rounding may end the search first, with a singular Hessian.
+        vanished = extreme & (jnp.abs(slope[0]) < 1e-6 * jnp.sqrt(minimum.evaluation.unit))
+        solved = is_converged(status)
+        separated = jnp.any(jnp.where(solved, escaping, vanished)) & (status != Status.NO_START)
+        on_edge = jnp.where(separated, escaping | vanished, on_edge)
+        status = jnp.where(separated, Status.SEPARATION, status)
+    return on_edge, status.astype(jnp.int32)

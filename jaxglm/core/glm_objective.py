@@ -1,0 +1,163 @@
+"""The objective of a GLM: half the deviance, or minus the log-likelihood if the family has
+parameters to estimate."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxglm._pytree import record, replace
+from jaxglm.core.design import Design
+from jaxglm.core.newton import Box, Evaluation
+from jaxglm.core.objective import (
+    Designs,
+    Predictors,
+    RowObjective,
+    chain_gradient,
+    chain_hessian,
+    predictors,
+)
+from jaxglm.families.base import Family
+
+
+@record
+class Rows:
+    """What a GLM knows about each row, apart from the design. Each field has shape (n,).
+
+    `shifted` marks rows that get a mean of their own, as in the mean-shift outlier test: they say
+    nothing about the coefficients, but still count towards the family's parameters.
+    """
+
+    y: Any
+    weights: Any
+    frequencies: Any
+    offset: Any
+    shifted: Any = None
+
+    @property
+    def live(self) -> Any:
+        return (self.frequencies > 0) & (self.weights > 0)
+
+
+@record
+class GLMObjective(RowObjective):
+    """θ holds the coefficients of `designs[0]`, then the family's estimated parameters.
+
+    Attributes
+    ----------
+    anchor : scalar
+        A valid linear predictor, which stands in on the rows that do not count.
+    barrier : scalar or None
+        The weight of a logarithmic barrier at the family's `predictor_bounds`.
+    shift_only : bool scalar or None
+        Whether deleting a row marks it as `shifted` instead.
+    """
+
+    designs: Designs
+    rows: Rows
+    family: Family
+    anchor: Any
+    penalty: Any = None
+    barrier: Any = None
+    shift_only: Any = None
+
+    @classmethod
+    def of(
+        cls, design: Design, rows: Rows, family: Family, anchor: Any, penalty: Any = None
+    ) -> "GLMObjective":
+        return cls((design, *[None] * len(family.estimated)), rows, family, anchor, penalty)
+
+    def box(self, free: Array) -> Box:
+        """Bounds on θ, given which coefficients are free."""
+        dtype, parameters = self.rows.y.dtype, self.family.estimated
+        infinite = jnp.full(len(free), jnp.inf, dtype)
+        return Box(
+            jnp.append(free, jnp.ones(len(parameters), bool)),
+            jnp.append(-infinite, jnp.array([p.lower for p in parameters], dtype)),
+            jnp.append(infinite, jnp.array([p.upper for p in parameters], dtype)),
+        )
+
+    def unpack(self, eta: Predictors, rows: Rows) -> tuple[Array, Family]:
+        """The linear predictor with its offset, and the family with its parameters filled in."""
+        values = {p.name: value for p, value in zip(self.family.estimated, eta[1:], strict=True)}
+        mean = jnp.where(rows.live, eta[0] + rows.offset, self.anchor)
+        return mean, self.family.with_values(values)
+
+    def row_loss(self, eta: Predictors, rows: Rows) -> Array:
+        mean, family = self.unpack(eta, rows)
+        loss = rows.weights * family.unit_deviance(rows.y, mean) / 2
+        if self.family.estimated:
+            loss = loss if rows.shifted is None else jnp.where(rows.shifted, 0, loss)
+            weights = jnp.where(rows.live, rows.weights, 1)
+            saturated = family.saturated_log_prob(rows.y, family.dispersion, weights)
+            loss = loss / family.dispersion - jnp.where(rows.live, saturated, 0)
+        if self.barrier is not None:
+            loss -= self.barrier * rows.weights * sum(map(jnp.log, self.slacks(mean)))
+        return rows.frequencies * loss
+
+    def without(self, rows: Rows, deleted: Array) -> Rows:
+        if self.shift_only is None:
+            return RowObjective.without(self, rows, deleted)
+        kept = RowObjective.without(self, rows, deleted & ~self.shift_only)
+        return replace(kept, shifted=deleted)
+
+    def slacks(self, eta: Array) -> list[Array]:
+        """Distances to each of the family's `predictor_bounds`."""
+        lower, upper = self.family.predictor_bounds
+        return ([] if lower is None else [eta - lower]) + ([] if upper is None else [upper - eta])
+
+    def expected_curvature(self, eta: Predictors, rows: Rows) -> Array:
+        """The expectation of the loss's second derivative in the linear predictor."""
+        mean, family = self.unpack(eta, rows)
+        information = family.information(mean)
+        if self.family.estimated:
+            information /= family.dispersion
+        if self.barrier is not None:
+            information += self.barrier * sum(slack**-2 for slack in self.slacks(mean))
+        return rows.frequencies * rows.weights * information
+
+    def evaluate(self, theta: Array, cautious: Any = False, *, order: int = 2) -> Evaluation:
+        """With `cautious`, this is Fisher scoring. With `order` 1, the Hessian is left out."""
+
+        def block(part: tuple[Designs, Rows]) -> tuple[Array, ...]:
+            designs, rows = part
+            eta = predictors(designs, theta)
+            loss, slope, *observed = self.derivatives(eta, rows, 1 if cautious is True else order)
+            expected = self.expected_curvature(eta, rows)
+            hessian = jnp.zeros((), theta.dtype)
+            if order == 2:
+                curvature = self._substitute_curvature(expected, slope, rows)
+                if observed:
+                    curvature = jnp.where(cautious, curvature, observed[0])
+                hessian = chain_hessian(designs, curvature)
+            scales = self._scales(eta, rows, slope[0], expected)
+            return jnp.sum(loss), chain_gradient(designs, slope), hessian, scales
+
+        value, gradient, hessian, scales = self.sum(block)
+        return Evaluation(
+            *self.penalized(theta, value, gradient, hessian), self._unit(value, scales)
+        )
+
+    @staticmethod
+    def _substitute_curvature(expected: Array, slope: Array, rows: Rows) -> Array:
+        """Diagonal and positive: squared scores stand in for the family's parameters."""
+        copies = jnp.where(rows.live, rows.frequencies, 1)
+        diagonal = jnp.concatenate([expected[None], slope[1:] ** 2 / copies])
+        return jnp.eye(len(slope), dtype=slope.dtype)[:, :, None] * diagonal
+
+    def _scales(self, eta: Predictors, rows: Rows, slope: Array, expected: Array) -> Array:
+        mean, _ = self.unpack(eta, rows)
+        pearson = slope**2 / jnp.where(expected > 0, expected, jnp.inf)
+        # Rounding moves η by ε |η|, and rounding in μ moves it by ε unless the link is a power.
+        size = eta[0] ** 2 + mean**2 + (not hasattr(self.family.link, "exponent"))
+        count = jnp.where(rows.live, rows.frequencies, 0)
+        return jnp.sum(jnp.stack([count, count * rows.weights, pearson, expected * size]), axis=1)
+
+    def _unit(self, value: Array, scales: Array) -> Array:
+        """The dispersion, but never so small that a perfect fit would chase rounding errors."""
+        count, weight, pearson, size = scales
+        limits = jnp.finfo(value.dtype)
+        floor = 256 * limits.eps ** (4 / 3) * size + limits.tiny
+        if self.family.estimated or self.family.discrete:
+            return jnp.minimum(weight, 1) + floor
+        return jnp.minimum(2 * jnp.abs(value), pearson) / count + floor

@@ -1,0 +1,63 @@
+"""Start values that give every row a valid mean."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxglm.core.basis import Basis
+from jaxglm.core.glm_objective import GLMObjective, Rows
+from jaxglm.core.objective import Designs, predictors
+from jaxglm.families.base import Family
+from jaxglm.families.links import IDENTITY, Log
+
+
+def average_response(rows: Rows) -> Array:
+    mass = rows.weights * rows.frequencies
+    return jnp.sum(mass * jnp.where(rows.live, rows.y, 0)) / jnp.sum(mass)
+
+
+def typical_predictor(rows: Rows, family: Family) -> Array:
+    """The linear predictor of a valid mean near the average response."""
+    average = average_response(rows)
+    total = jnp.minimum(jnp.sum(rows.weights * rows.frequencies), 1e4)
+    mean = family.initial_mean(average, total, average)
+    return family.link(mean)
+
+
+def choose_start(
+    objective: GLMObjective, basis: Basis, basis_weights: Array, values: Array, guess: Array
+) -> Array:
+    """The best θ among a least-squares fit to the linked response, a flat fit, and a guess.
+
+    `values` are the family's parameters. `guess` is a linear predictor without the offset, or NaN.
+    """
+    rows, family, design = objective.rows, objective.family, objective.designs[0]
+    assert design is not None
+    linked = family.link(family.initial_mean(rows.y, rows.weights, average_response(rows)))
+    targets = jnp.stack([linked - rows.offset, jnp.ones_like(linked), guess], axis=1)
+    weighted = jnp.where(rows.live[:, None], basis_weights[:, None] * targets, 0)
+    fitted, ones, guessed = basis.least_squares(design.rmatvec(weighted)).T
+
+    mean_offset = jnp.sum(basis_weights * rows.offset) / jnp.sum(basis_weights)
+    flat = ones * (objective.anchor - mean_offset)
+    candidates = [fitted, flat, guessed]
+    unrestricted = family.link.unit_interval or (
+        (family.link == Log() and family.support.upper > 1)
+        or (family.link == IDENTITY and family.support.lower < 0)
+    )
+    if not unrestricted:
+        extremes = [
+            jnp.min(rows.offset, where=rows.live, initial=jnp.inf),
+            jnp.max(rows.offset, where=rows.live, initial=-jnp.inf),
+        ]
+        candidates += [(fitted + flat) / 2, *(ones * (objective.anchor - e) for e in extremes)]
+    thetas = jnp.stack([jnp.append(candidate, values) for candidate in candidates])
+
+    def losses(part: tuple[Designs, Rows]) -> Array:
+        designs, rows = part
+        return jax.vmap(lambda t: jnp.sum(objective.row_loss(predictors(designs, t), rows)))(thetas)
+
+    total = objective.sum(losses)
+    if objective.penalty is not None:
+        total += jnp.einsum("ci,ij,cj->c", thetas, objective.penalty, thetas) / 2
+    return thetas[jnp.argmin(jnp.where(jnp.isfinite(total), total, jnp.inf))]

@@ -1,0 +1,28 @@
+"""Derivatives of an optimum, from its score equations rather than from the solver's steps."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxglm.core.newton import restrict
+
+
+@jax.custom_jvp
+def stationary(objective: Any, theta: Array, interior: Array) -> Array:
+    """`theta`, a minimum of `objective`, as a differentiable function of the objective's leaves.
+
+    `objective` is a pytree with ``evaluate(theta)``; `interior` marks the parameters that are free
+    and off their bounds. Find `theta` under ``stop_gradient``, then pass it through here.
+    """
+    return theta
+
+
+@stationary.defjvp
+def _stationary_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    objective, _, interior = primals
+    theta = stationary(*primals)  # The recursion makes higher derivatives right.
+    evaluation, change = jax.jvp(lambda o: o.evaluate(theta), (objective,), (tangents[0],))
+    hessian = restrict(evaluation.hessian, interior)
+    return theta, -jnp.linalg.solve(hessian, jnp.where(interior, change.gradient, 0))
