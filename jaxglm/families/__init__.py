@@ -7,6 +7,8 @@ from jaxglm.families.base import Family
 from jaxglm.families.binomial import Binomial, QuasiBinomial
 from jaxglm.families.continuous import Gamma, Gaussian, InverseGaussian
 from jaxglm.families.counts import NegativeBinomial, Poisson, QuasiPoisson
+from jaxglm.families.lognormal import LogNormal
+from jaxglm.families.tweedie import Tweedie
 
 _NAMED: dict[str, type[Family]] = {
     family.__name__.lower(): family
@@ -16,7 +18,9 @@ _NAMED: dict[str, type[Family]] = {
         Poisson,
         Gamma,
         InverseGaussian,
+        LogNormal,
         NegativeBinomial,
+        Tweedie,
         QuasiPoisson,
         QuasiBinomial,
     )
