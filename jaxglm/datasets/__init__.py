@@ -60,7 +60,7 @@ def load(name: str) -> pd.DataFrame:
     """Read a data set. Each call returns a new frame, which the caller may edit."""
     _check_name(name)
     with (resources.files(__name__) / "data" / f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
 
 
 def describe(name: str) -> str:

@@ -19,6 +19,8 @@ class Column:
 
     Attributes
     ----------
+    name : str
+        As a formula spells it, for messages.
     values : (n,) array
         float64 or int64 for a number, bool for a flag, and otherwise positions in `levels`.
         Arbitrary where missing.

@@ -177,6 +177,12 @@ class Program(ast.NodeTransformer):
             node.left = ast.Call(_load("as number"), [node.left], [])
         return node
 
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.UnaryOp:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.USub):
+            node.operand = ast.Call(_load("as number"), [node.operand], [])
+        return node
+
     def visit_Call(self, node: ast.Call) -> ast.expr:
         function, text = _function(node), from_node(copy.deepcopy(node))
         if function in PLACES:

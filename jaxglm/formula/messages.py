@@ -39,9 +39,9 @@ def describe_rows(index: pd.Index, positions: np.ndarray) -> str:
 
 
 def fold(text: str) -> str:
-    """Text without the differences that a reader overlooks: case, spacing, invisible marks."""
-    visible = re.sub("[\u200b-\u200d\ufeff]", "", unicodedata.normalize("NFKC", text))
-    return " ".join(visible.casefold().split())
+    """Text without the differences that a reader overlooks: case, spacing, a final dot."""
+    visible = re.sub("[\x00-\x08\xad\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", text))
+    return " ".join(visible.casefold().split()).removesuffix(".")
 
 
 def backtick_hint(text: str, columns: Sequence[str]) -> str:

@@ -53,8 +53,10 @@ def _convert(data: Any) -> pd.DataFrame:
     columns: dict[str, Any] = {}
     for series in frame.iter_columns():
         values: Any
-        if series.dtype == nw.Enum:
-            values = pd.Categorical(series.to_list(), series.cat.get_categories().to_list())
+        if isinstance(series.dtype, nw.Enum):
+            values = pd.Categorical(series.to_list(), list(series.dtype.categories))
+        elif isinstance(series.dtype, nw.Datetime) and series.dtype.time_zone:
+            values = pd.to_datetime(series.to_numpy(), utc=True).tz_convert(series.dtype.time_zone)
         elif series.dtype == nw.Categorical:
             values = pd.Categorical(series.to_list())
         elif series.dtype.is_integer() and series.null_count():
@@ -105,7 +107,7 @@ class Table:
             if self.names.count(name) > 1:
                 raise InputError(f"The data have several columns named {name!r}. Rename them.")
             series = self.data[name]
-            self._read[name] = column = read_column(name, series)
+            self._read[name] = column = read_column(quote(name), series)
             is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "O"
             if column.levels is None and not is_plain:
                 self._disguised.append(name)
@@ -196,7 +198,7 @@ class Rows:
         if column.kind == "category" and column.levels.dtype.kind in "fiub":
             return read_column(column.name, column.labels()).floats()
         raise InputError(
-            f"{quote(column.name)} must be numeric, but holds "
+            f"{column.name} must be numeric, but holds "
             f"{describe_values(column.levels.astype(str).tolist())}. Convert it to numbers."
         )
 

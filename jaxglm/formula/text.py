@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxglm.errors import InputError
 from jaxglm.formula.columns import Column
-from jaxglm.formula.messages import describe_values, quote
+from jaxglm.formula.messages import describe_values
 
 RowNamer = Callable[[np.ndarray], str]
 
@@ -40,7 +40,7 @@ def check_not_numbers(column: Column, name_rows: RowNamer) -> None:
     step = len(column.levels) // _SAMPLE + 1
     levels = (column.levels if step == 1 else column.levels[::step]).tolist()
     texts = [t for level in levels if (t := level.strip()) and not _NO_VALUE.fullmatch(t)]
-    name = quote(column.name)
+    name = column.name
     dates = [text for text in texts if _DATE.fullmatch(text)]
     if dates and 2 * len(dates) >= len(texts):
         raise InputError(
@@ -55,9 +55,14 @@ def check_not_numbers(column: Column, name_rows: RowNamer) -> None:
 
 
 def _numbers_as_text(column: Column, name_rows: RowNamer) -> str:
-    name, levels = quote(column.name), column.levels.tolist()
+    name, levels = column.name, column.levels.tolist()
     odd = np.array([re.fullmatch(_PLAIN, level.strip()) is None for level in levels])
     rows = odd[column.values] & ~column.missing
+    if not rows.any() and (blank := [level for level in levels if not level.strip()]):
+        return (
+            f"{name} holds numbers as text, because some cells hold only {blank[0]!r}. Read the "
+            f"file with skipinitialspace=True; or write C({name}) for a factor."
+        )
     if not rows.any():
         rows = ~column.missing
     code = column.values[rows.argmax()]
@@ -66,12 +71,12 @@ def _numbers_as_text(column: Column, name_rows: RowNamer) -> str:
         advice = "Convert it with pandas.to_numeric"
     elif text[0] in "<>≤≥":
         advice = f"For a response with detection limits, use censored({name}) in censored_glm"
-    elif text == column.name:
+    elif text == name.strip("`"):
         advice = "The header is repeated there: drop such rows and use pandas.to_numeric"
     elif re.fullmatch(r"[-+]?[\d.,'’\s]+(?:[eE][-+]?\d+)?", text):
         advice = "Read the file with the right decimal= and thousands=, such as decimal=','"
-    elif _WITH_UNIT.fullmatch(text):
-        advice = "Remove the units and symbols and use pandas.to_numeric"
+    elif any(character.isdigit() for character in text) and not _NO_VALUE.fullmatch(text):
+        advice = "Write plain numbers, with - for minus and no units, and use pandas.to_numeric"
     else:
         advice = f"If that means a missing value, read the file with na_values=[{levels[code]!r}]"
     return (
@@ -86,7 +91,7 @@ def read_laboratory(column: Column, name_rows: RowNamer) -> tuple[np.ndarray, np
     matches = [_LABORATORY.fullmatch(str(level).strip().replace("−", "-")) for level in levels]
     if unread := [code for code, match in enumerate(matches) if match is None]:
         raise InputError(
-            f"{quote(column.name)} holds {describe_values([levels[code] for code in unread])} in "
+            f"{column.name} holds {describe_values([levels[code] for code in unread])} in "
             f"{name_rows(np.isin(codes, unread))}, which censored() cannot read. Write numbers "
             "with a decimal point, limits as '<0.5' or '>100', and missing values as NaN."
         )

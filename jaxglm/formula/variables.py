@@ -138,7 +138,7 @@ class Variable:
             return result
         if np.isscalar(result) or getattr(result, "ndim", None) == 0:
             result = np.full(rows.n, result)
-        column = read_column(self.name, result)
+        column = read_column(self.expression.text, result)
         self.check_length(len(column.values), rows)
         return column
 
@@ -176,7 +176,7 @@ class Variable:
         means_text = program.has_text or not MAKE_FACTORS.isdisjoint(program.functions)
         for name, column in columns.items():
             if self._numeric[name] and column.levels is not None and name in program.values:
-                columns[name] = read_column(name, rows.numbers(column))
+                columns[name] = read_column(column.name, rows.numbers(column))
             elif self._is_plain and not means_text:
                 check_not_numbers(column, rows.describe)
 
@@ -191,6 +191,8 @@ class Variable:
         names |= {key: value for key, value in self.outside.items() if key.startswith("call ")}
         for key, (variable, steps) in self._early.items():
             column = self._run_early(variable, steps, rows.table).take(rows.positions)
+            if self._is_plain and not means_text:
+                check_not_numbers(column, rows.describe)
             names[key] = self._operand(column, "value")
         names["as number"] = _as_number
         names["watch call"] = lambda text, function, /, *arguments, **keywords: self._call(
@@ -216,7 +218,7 @@ class Variable:
         as_given = role == "label" or column.kind == "flag"
         # A copy, since a function may write into its argument.
         values = (column.labels() if as_given else column.floats()).copy()
-        return values if self._is_plain else pd.Series(values, name=column.name, copy=False)
+        return values if self._is_plain else pd.Series(values, copy=False)
 
     def _call(
         self, rows: Rows, learning: bool, text: str, function: Any, arguments: Any, keywords: Any

@@ -1,0 +1,26 @@
+import pytest
+
+from jaxglm import datasets
+from jaxglm.errors import InputError
+
+ROWS = {
+    "car_insurance": 20, "censored_gamma": 100, "crypt_foci": 22, "fabric": 32, "galaxies": 82,
+    "oxford_boys": 234, "patents": 70, "poisons": 48, "rain": 107, "ships": 40,
+    "strong_interaction": 10, "tobin": 20, "wool": 27,
+}  # fmt: skip
+
+
+def test_every_data_set_is_complete_and_credited():
+    assert {name: len(datasets.load(name).dropna()) for name in datasets.names()} == ROWS
+    assert all("Source: " in datasets.describe(name) for name in ROWS)
+    assert "Wang, Cockburn and Puterman" in datasets.describe("patents")
+
+
+def test_each_call_returns_its_own_frame():
+    datasets.load("fabric").loc[0, "faults"] = -1
+    assert datasets.load("fabric").loc[0, "faults"] == 6
+
+
+def test_an_unknown_name_lists_the_choices():
+    with pytest.raises(InputError, match="patents"):
+        datasets.load("patent")
