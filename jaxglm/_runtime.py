@@ -1,0 +1,42 @@
+"""What the outer layers need in order to call JAX: double precision, lazy values and progress."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def double_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` in JAX's 64-bit mode, and leave the caller's setting as it was."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+class lazy(functools.cached_property[T]):
+    """An attribute that is computed on first use, in double precision."""
+
+    def __init__(self, function: Callable[..., T]) -> None:
+        super().__init__(double_precision(function))
+
+
+@contextmanager
+def progress(total: int, description: str, unit: str = "rows") -> Iterator[Callable[[int], object]]:
+    """Yield a function that advances a bar, shown after a second on a terminal or in a notebook."""
+    if not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=description, unit=f" {unit}", delay=1, leave=False) as bar:
+        yield bar.update

@@ -1,0 +1,63 @@
+"""Check that a response suits its family."""
+
+import numpy as np
+
+from jaxglm.errors import DataWarning, InputError
+from jaxglm.families import Family
+from jaxglm.formula import ModelFrame
+from jaxglm.models.base import Note
+
+
+def prior_weights(frame: ModelFrame) -> np.ndarray:
+    """The w of Var(y) = φ V(μ) / w: the given weights, times the trials of a `cbind` response."""
+    trials = frame.response.trials
+    return frame.weights if trials is None else frame.weights * trials
+
+
+def check_response(frame: ModelFrame, family: Family) -> list[Note]:
+    """Refuse a response that the family cannot have; return notes on one that is doubtful."""
+    response, support = frame.response, family.support
+    y, name = response.values, response.name
+    if response.trials is not None and support.upper != 1:
+        raise InputError(
+            f"`{name}` gives successes and failures, which {family.name} cannot model. "
+            "Use Binomial or QuasiBinomial."
+        )
+    if (outside := support.excludes(y)).any():
+        raise InputError(
+            f"{family.name} needs `{name}` to be {support.description}, but it is "
+            f"{y[outside][0]:g} in {frame.describe_rows(outside)}. {_way_out(family, y)}"
+        )
+    if not family.discrete:
+        return []
+    binomial = family.weights_are == "trials"
+    trials = frame.weights if response.trials is None else response.trials
+    fractional = is_fractional(y * trials) | is_fractional(trials) if binomial else is_fractional(y)
+    if not fractional.any():
+        return []
+    what, remedy = (f"`{name}`", "QuasiPoisson, or model counts with offset(log(exposure))")
+    if binomial:
+        what, remedy = ("The number of successes", "QuasiBinomial, or give the trials as weights=")
+    message = (
+        f"{what} is not a whole number in {frame.describe_rows(fractional)}, so the "
+        f"log-likelihood, AIC and standard errors are not those of real counts. Use {remedy}."
+    )
+    return [Note(message, DataWarning)]
+
+
+def is_fractional(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - np.rint(values)) > 1e-7 + 1e-14 * np.abs(values)
+
+
+def _way_out(family: Family, y: np.ndarray) -> str:
+    if family.support.upper == 1:
+        return (
+            "For counts of successes write cbind(successes, failures) as the response, or give "
+            "proportions with the number of trials as weights=."
+        )
+    if y.min() == 0:
+        return (
+            "For exact zeros use Tweedie; for values below a detection limit use "
+            "jaxglm.censored_glm."
+        )
+    return "Correct those rows, or use a family that allows them, such as Gaussian."
