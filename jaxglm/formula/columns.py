@@ -128,7 +128,7 @@ def _numbers(name: str, values: Any) -> Column:
     if kind == "u" and values.dtype.itemsize == 8:
         target = np.uint64
     if isinstance(values.dtype, np.dtype):
-        array = np.asarray(values.values if isinstance(values, pd.Series) else values, target)
+        array = np.asarray(values.values if _is_plain_series(values) else values, target)
         missing = np.zeros(len(array), bool)
     else:
         missing = np.asarray(pd.isna(values))
@@ -146,7 +146,7 @@ def _categories(name: str, values: pd.Categorical) -> Column:
 
 def _objects(name: str, values: Any) -> Column:
     try:
-        codes, distinct = pd.factorize(values.array if isinstance(values, pd.Series) else values)
+        codes, distinct = pd.factorize(values.values if _is_plain_series(values) else values)
     except (TypeError, NotImplementedError) as error:
         raise InputError(f"{name} must hold one number or label in each row: {error}") from error
     items = distinct.tolist()
@@ -172,6 +172,10 @@ def _objects(name: str, values: Any) -> Column:
 def _sorted(name: str, kind: Kind, codes: np.ndarray, missing: np.ndarray, levels: Any) -> Column:
     order = levels.argsort()
     return Column(name, kind, np.argsort(order)[codes], missing, levels.take(order))
+
+
+def _is_plain_series(values: Any) -> bool:
+    return isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype)
 
 
 def _is_blank(value: Any) -> bool:

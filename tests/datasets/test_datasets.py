@@ -17,7 +17,8 @@ def test_every_data_set_is_complete_and_credited():
 
 
 def test_each_call_returns_its_own_frame():
-    datasets.load("fabric").loc[0, "faults"] = -1
+    edited = datasets.load("fabric")
+    edited.loc[0, "faults"] = -1
     assert datasets.load("fabric").loc[0, "faults"] == 6
 
 
