@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -164,6 +164,9 @@ class Fit:
     @property
     def _notes(self) -> Sequence[Note]:
         raise NotImplementedError
+
+    def _require(self, inference: Literal["wald", "likelihood"]) -> None:
+        """Raise InputError if Wald tests, or differences of the likelihood, do not hold here."""
 
     def _refit(self, frequencies: np.ndarray, start: np.ndarray | None = None) -> Refit:
         """Fit again with other frequencies on the used rows, from `start` or from this fit."""
