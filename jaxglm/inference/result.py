@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxglm.errors import FitWarning, InputError, warn
 from jaxglm.models.summary import Summary, number
+
+_TESTS = {"f": "F"} | dict.fromkeys(["chi-square", "chisq", "chi2", "lrt"], "chi-square")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,3 +77,21 @@ def upper_tail(statistic: Any, df: Any, df_resid: float = np.inf) -> Any:
     if np.isinf(df_resid):
         return special.chdtrc(df, statistic)
     return special.fdtrc(df, df_resid if df_resid > 0 else np.nan, statistic / df)
+
+
+def check_test(test: Any) -> str | None:
+    """None, "F" or "chi-square", from those names or R's."""
+    if test is not None and str(test).lower() not in _TESTS:
+        raise InputError(f"test must be 'chi-square' or 'F', not {test!r}.")
+    return None if test is None else _TESTS[test.lower()]
+
+
+def uses_f(test: str | None, df_dispersion: float) -> bool:
+    """Whether to report F, which by default is where the dispersion is estimated."""
+    if test == "F" and np.isinf(df_dispersion):
+        message = (
+            "This test does not divide by an estimated dispersion, so F gives the p-values of "
+            "chi-square. To allow for overdispersion, fit QuasiPoisson or QuasiBinomial."
+        )
+        warn(message, FitWarning)
+    return bool(np.isfinite(df_dispersion)) if test is None else test == "F"

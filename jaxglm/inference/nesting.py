@@ -1,0 +1,201 @@
+"""Decide whether one fit is a special case of another, so that their likelihoods make a test."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxglm.core.basis import find_basis
+from jaxglm.core.design import Design
+from jaxglm.errors import InputError
+from jaxglm.families import Family, NegativeBinomial
+from jaxglm.families.tweedie import Tweedie
+from jaxglm.formula import ModelFrame
+from jaxglm.formula.padding import pad
+from jaxglm.formula.predictor import Predictor
+from jaxglm.models.base import Fit, listing
+from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.response import prior_weights
+
+_USE_AIC = "Models that are not nested can be compared by their aic."
+_TWEEDIE_POWERS = {"Gamma": 2.0, "InverseGaussian": 3.0}
+_PROBES = 4
+
+
+def check_testable(fit: Any) -> None:
+    """Refuse what is not a fit, or does not maximise a likelihood or quasi-likelihood."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected a fit, as jaxglm.glm returns it, not {type(fit).__name__}.")
+    if reason := getattr(fit, "_no_likelihood_ratio", None):
+        raise InputError(f"There is no likelihood-ratio test for this fit. {reason}")
+
+
+def estimated_parameters(fit: Fit) -> set[str]:
+    """The names of the family's variance parameters that the fit estimated, other than φ."""
+    names = {parameter.name for parameter in fit.family.parameters} - {"dispersion"}
+    return names & set(fit._estimates.index)
+
+
+def check_nested(small: Fit, large: Fit) -> bool:
+    """Refuse unless `small` is `large` under constraints. True if one is on a parameter's bound."""
+    _check_same_data(small._frame, large._frame)
+    _check_same_structure(small, large)
+    on_bound = _check_family(small, large)
+    inner, outer = small._frame, large._frame
+    if not _spans(outer.predictor, _probes(inner.predictor)):
+        extra = [term for term in inner.predictor.terms if term not in outer.predictor.terms]
+        suspects = f" It alone has {listing(extra)}." if extra else ""
+        raise InputError(
+            f"The models are not nested: {_name(small)} has columns that {_name(large)} cannot "
+            f"reproduce.{suspects} {_USE_AIC}"
+        )
+    shift = inner.offset - outer.offset
+    if not (_equal(inner.offset, outer.offset) or _spans(outer.predictor, shift[:, None])):
+        raise InputError(
+            f"The models are not nested: their offsets differ by more than {_name(large)} can "
+            f"absorb. Give both the same offset. {_USE_AIC}"
+        )
+    for role, predictor in inner.extra_predictors.items():
+        probes, wider = _probes(predictor), outer.extra_predictors.get(role)
+        if not (_equal(probes, probes[:1]) if wider is None else _spans(wider, probes)):
+            raise InputError(
+                f"The models are not nested: the {role} formula of {_name(small)} has columns "
+                f"that the other's cannot reproduce. {_USE_AIC}"
+            )
+    for role in outer.extra_predictors.keys() - inner.extra_predictors.keys():
+        if not _spans(outer.extra_predictors[role], np.ones((inner.n_used, 1))):
+            raise InputError(f"The models are not nested: give the {role} formula an intercept.")
+    return on_bound
+
+
+def _name(fit: Fit) -> str:
+    return repr(fit.formula) if fit.formula else f"the fit with {fit._n_coef} columns"
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if a is None or b is None:
+        return a is b
+    size = np.max(np.abs(a), where=np.isfinite(a), initial=0)
+    return np.allclose(a, b, rtol=1e-12, atol=1e-14 * size, equal_nan=True)
+
+
+def _check_same_data(a: ModelFrame, b: ModelFrame) -> None:
+    if a.n_used != b.n_used:
+        raise InputError(
+            f"The fits use different rows: {a.n_used:,} and {b.n_used:,}. Missing values are the "
+            "usual cause; drop the rows that are incomplete for any of the models, and fit again."
+        )
+    fields = ("values", "lower", "upper", "lower_strict", "upper_strict")
+    if not all(_equal(*(_floats(f.response, field) for f in (a, b))) for field in fields):
+        if not a.index[a.used].equals(b.index[b.used]):
+            raise InputError(
+                "The fits use different rows, or the same in another order. Fit all models to one "
+                "table, without the rows that are incomplete for any of them."
+            )
+        raise InputError(
+            f"The fits have different responses: the values or limits of `{a.response.name}` are "
+            f"not those of the other fit's `{b.response.name}`. A test needs the same response."
+        )
+    if not (_equal(prior_weights(a), prior_weights(b)) and _equal(a.frequencies, b.frequencies)):
+        raise InputError("The fits have different weights or frequencies. Give both the same.")
+
+
+def _floats(record: Any, field: str) -> np.ndarray | None:
+    values = getattr(record, field)
+    return None if values is None else np.asarray(values, float)
+
+
+def _check_same_structure(small: Fit, large: Fit) -> None:
+    ours, theirs = (getattr(fit, "_fixed_structure", {}) for fit in (small, large))
+    if ours.get("components", 1) != theirs.get("components", 1):
+        raise InputError(
+            "The fits have different numbers of components. Their likelihood ratio is not "
+            "chi-square, because the smaller model leaves parameters of the larger undetermined. "
+            "Compare them by their bic."
+        )
+    if type(small) is not type(large) and not all(isinstance(f, GLMFit) for f in (small, large)):
+        raise InputError(
+            f"A {type(small).__name__} cannot be tested against a {type(large).__name__}. "
+            + _USE_AIC
+        )
+    for key in ours.keys() & theirs.keys():
+        if ours[key] != theirs[key]:
+            raise InputError(
+                f"The fits differ in {key}: {ours[key]!r} and {theirs[key]!r}. Give both the same. "
+                + _USE_AIC
+            )
+    groups = [fit._frame.extra_columns.get("group") for fit in (small, large)]
+    if not _equal(*(None if g is None else pd.factorize(g)[0] for g in groups)):
+        raise InputError(f"The fits have different groups. Give both the same group=. {_USE_AIC}")
+
+
+def _check_family(small: Fit, large: Fit) -> bool:
+    inner, outer = _requested_family(small), _requested_family(large)
+    pair = f"{inner!r} and {outer!r}"
+    if isinstance(outer, NegativeBinomial) and inner.name == "Poisson":
+        inner = NegativeBinomial(0.0, inner.link)
+    if isinstance(outer, Tweedie) and inner.name in _TWEEDIE_POWERS:
+        inner = Tweedie(_TWEEDIE_POWERS[inner.name], inner.link, inner.dispersion)
+    refusal = InputError(
+        f"The fits have different families, {pair}, and the smaller model's is not a special case "
+        f"of the larger one's. Give both the same family. {_USE_AIC}"
+    )
+    if _form(inner) != _form(outer):
+        raise refusal
+    # A plugged-in φ does not maximise the EQL, so freeing it makes no test.
+    if inner.dispersion != outer.dispersion and not (
+        outer.dispersion is None and outer.has_likelihood
+    ):
+        raise refusal
+    on_bound = False
+    for parameter in outer.parameters:
+        fixed, free = inner.value_of(parameter.name), outer.value_of(parameter.name)
+        if fixed is not None and free is None:
+            if not parameter.lower <= fixed <= parameter.upper:
+                raise refusal
+            on_bound |= fixed in (parameter.lower, parameter.upper)
+        elif fixed != free:
+            raise refusal
+    return on_bound
+
+
+def _requested_family(fit: Fit) -> Family:
+    """The family with None for whatever the fit estimated."""
+    if isinstance(fit, GLMFit):
+        return fit._problem.family
+    names = estimated_parameters(fit) | ({"dispersion"} & set(fit._estimates.index))
+    return fit.family.with_values(dict.fromkeys(names))
+
+
+def _form(family: Family) -> tuple[Any, ...]:
+    """What identifies a family, apart from the values of its parameters."""
+    variance = vars(family).get("variance")
+    function = getattr(variance, "function", None)
+    method = getattr(family, "dispersion_method", None)
+    return type(family), family.link, type(variance), function, method
+
+
+def _probes(predictor: Predictor) -> np.ndarray:
+    """A few random vectors in the span of the columns, spread evenly over its directions."""
+    return _project(predictor, np.random.default_rng(0).normal(size=(predictor.n, _PROBES)))
+
+
+def _spans(predictor: Predictor, vectors: np.ndarray) -> bool:
+    vectors = np.broadcast_to(vectors, (predictor.n, _PROBES))
+    return bool(
+        np.linalg.norm(vectors - _project(predictor, vectors)) <= 1e-6 * np.linalg.norm(vectors)
+    )
+
+
+def _project(predictor: Predictor, vectors: np.ndarray) -> np.ndarray:
+    weights = pad(np.ones(predictor.n), 0.0)
+    return np.asarray(_projection(predictor.padded, weights, pad(vectors, 0.0)))[: predictor.n]
+
+
+@jax.jit
+def _projection(design: Design, weights: Array, vectors: Array) -> Array:
+    basis = find_basis(design, weights)
+    working = basis.apply(design)
+    return working.matvec(basis.least_squares(working.rmatvec(vectors)))

@@ -1,0 +1,121 @@
+"""Which terms may leave or enter a model, and the fits without or with them."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxglm._pytree import replace
+from jaxglm.core.design import Design
+from jaxglm.errors import InputError
+from jaxglm.formula import ModelFrame
+from jaxglm.formula.expressions import QUOTED
+from jaxglm.formula.predictor import Predictor
+from jaxglm.formula.syntax import parse_formula
+from jaxglm.models.base import Fit, listing
+from jaxglm.models.glm_result import GLMFit
+
+_DOT = re.compile(rf"{QUOTED}|(?<![\w.)\]])\.(?![\w.])")
+# Designs are widened to a multiple of this, unless a fit costs more than compiling it.
+_WIDTH_STEP, _MOST_WIDENED_ENTRIES = 16, 2_000_000
+
+
+def terms_to_drop(predictor: Predictor, given: Any) -> list[str]:
+    """The terms that are named, or by default those that no other term contains."""
+    factors = predictor.term_factors
+    if given is None:
+        return [t for t in factors if not any(factors[t] < other for other in factors.values())]
+    by_factors, found = {parts: term for term, parts in factors.items()}, []
+    for text in _texts(given):
+        named = {factors[text]: text} if text in factors else _read(text, predictor)
+        for parts, code in named.items():
+            if parts not in by_factors:
+                raise InputError(
+                    f"The model has no term {code}. Its terms are: {listing(list(factors), 20)}."
+                )
+            found.append(by_factors[parts])
+    return list(dict.fromkeys(found))
+
+
+def terms_to_add(frame: ModelFrame, given: Any) -> list[str]:
+    """Formula code for each new term. One that contains another new term must wait for that."""
+    if frame.formula is None:
+        raise InputError("A fit from arrays has no other columns to add. Fit it by formula.")
+    present, found = set(frame.predictor.term_factors.values()), {}
+    for text in _texts(given):
+        new = {k: code for k, code in _read(text, frame.predictor).items() if k not in present}
+        found |= {k: code for k, code in new.items() if not any(other < k for other in new)}
+    if not found:
+        raise InputError(f"{given!r} has no term that the model lacks.")
+    return list(found.values())
+
+
+def fit_with_only(fit: Fit, terms: Sequence[str]) -> Fit:
+    """The fit again, silently, with its intercept and offset and some of its terms."""
+    predictor = fit._frame.predictor
+    if len(terms) == len(predictor.terms):
+        return fit
+    if not isinstance(fit, GLMFit):
+        return _refit(fit, _frame_with(fit._frame, [predictor.term_code[term] for term in terms]))
+    keep = fit._problem.keep.copy()
+    for term in predictor.terms.keys() - terms:
+        keep[list(predictor.terms[term])] = False
+    return _solve(fit, fit._frame, keep=keep)
+
+
+def fit_with_added(fit: Fit, code: str) -> tuple[str, Fit]:
+    """The new term's name, and the fit with it. Only its measures of fit may be used."""
+    old = fit._frame.predictor
+    frame = _frame_with(fit._frame, [*old.term_code.values(), code])
+    (name,) = frame.predictor.terms.keys() - old.terms.keys()
+    if not isinstance(fit, GLMFit):
+        return name, _refit(fit, frame)
+    design = frame.predictor.padded
+    n, p = design.shape
+    if design.codes is None and n * p <= _MOST_WIDENED_ENTRIES:
+        design = Design(np.pad(design.numeric, [(0, 0), (0, -p % _WIDTH_STEP)]))
+    return name, _solve(fit, frame, design=design, keep=np.arange(design.shape[1]) < p)
+
+
+def _solve(fit: GLMFit, frame: ModelFrame, **changes: Any) -> GLMFit:
+    problem = replace(fit._problem, **changes)
+    return type(fit)(frame, problem, problem.solve(), fit._cov)
+
+
+def _refit(fit: Fit, frame: ModelFrame) -> Fit:
+    if not hasattr(fit, "_with_frame"):
+        raise InputError(
+            f"A {type(fit).__name__} cannot be refitted term by term. Fit the models yourself and "
+            "pass them all to anova, or use wald_test."
+        )
+    return fit._with_frame(frame)
+
+
+def _frame_with(frame: ModelFrame, codes: Iterable[str]) -> ModelFrame:
+    formula = " + ".join([f"~ {frame.predictor.has_intercept:d}", *codes])
+    return dataclasses.replace(frame.with_formula(formula), offset=frame.offset)
+
+
+def _texts(given: Any) -> list[str]:
+    texts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not texts or not all(isinstance(text, str) for text in texts):
+        raise InputError(f"terms must be text such as 'a + b', or a list of terms, not {given!r}.")
+    return texts
+
+
+def _read(text: str, predictor: Predictor) -> dict[frozenset[str], str]:
+    """The factors and code of each term in `text`, where a dot stands for the model's terms."""
+    model = f"({' + '.join(predictor.term_code.values()) or 1})"
+    right = re.sub(r"^\s*\.\s*~", "~", text)
+    syntax = parse_formula(_DOT.sub(lambda m: model if m[0] == "." else m[0], right), ())
+    if syntax.offsets:
+        raise InputError("An offset has no coefficient to test. Compare two fits with anova.")
+    for base in syntax.powered:
+        if not any(len(term) > 1 for term in syntax.terms):
+            raise InputError(f"{text!r} crosses {base.text} with itself. Write I({base.text}**2).")
+    return {
+        frozenset(factor.name for factor in term): ":".join(factor.as_term for factor in term)
+        for term in syntax.terms
+    }

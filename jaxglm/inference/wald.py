@@ -1,0 +1,171 @@
+"""Wald tests of linear hypotheses."""
+
+from collections.abc import Sequence
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm._runtime import double_precision
+from jaxglm.errors import FitWarning, InputError, warn
+from jaxglm.inference import hypotheses
+from jaxglm.inference.hypotheses import Hypothesis
+from jaxglm.inference.result import HypothesisTest, check_test, upper_tail, uses_f
+from jaxglm.models.base import Fit, listing
+from jaxglm.models.glm_result import GLMFit
+
+
+@double_precision
+def wald_test(
+    fit: Fit, hypothesis: Any, *, value: Any = None, test: str | None = None
+) -> HypothesisTest:
+    """Test R θ = r with the covariance behind the fit's standard errors, be it robust or not.
+
+    Parameters
+    ----------
+    hypothesis : str, list of str, or matrix
+        Equations in the names of coefficients and family parameters, such as
+        ``"a = b, 2 * c + d = 1"``. One without ``=`` is set to 0, and the name of a term sets all
+        its coefficients to 0. Or R: an array of shape (q, p), or a DataFrame or dict by name.
+    value : number or (q,) array, optional
+        r for a matrix; 0 by default.
+    test : {"chi-square", "F"}, optional
+        By default F where the coefficients have t tests, else chi-square.
+
+    Returns
+    -------
+    HypothesisTest
+        Its `df` does not count equations that follow from the others. Its `table` has the
+        `estimate`, `se` and hypothesised `value` of each row of R θ.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected a fit, as jaxglm.glm returns it, not {type(fit).__name__}.")
+    if reason := getattr(fit, "_no_wald", None):
+        raise InputError(reason)
+    test, names = check_test(test), [hypotheses.parameter_name(n) for n in fit._estimates.index]
+    matrix, values, notes = _estimable(fit, _read(fit, hypothesis, value, names), names)
+    used = matrix.any(axis=0)
+    estimates = matrix[:, used] @ fit._estimates.to_numpy()[used]
+    root = _covariance_root(fit, used)
+    labels = [hypotheses.describe(row, names) for row in matrix]
+    se = np.linalg.norm(matrix[:, used] @ root, axis=1)
+
+    rows = _independent_rows(matrix[:, used], values)
+    chi2 = _squared_distance((estimates - values)[rows], matrix[rows][:, used] @ root)
+    df, as_f = len(rows), uses_f(test, fit._df_tests)
+    if not fit.converged:
+        notes.append(f"The fit did not converge ({fit.status}), so this test is not reliable.")
+        warn(notes[-1], FitWarning)
+    return HypothesisTest(
+        "Wald test",
+        chi2 / df if as_f else chi2,
+        upper_tail(chi2, df, fit._df_tests if as_f else np.inf),
+        null=", ".join(f"{label} = {v:g}" for label, v in zip(labels, values, strict=True)),
+        distribution="F" if as_f else "chi-square",
+        df=(df, fit._df_tests) if as_f else df,
+        details={"Covariance": str(fit._cov)} if type(fit) is GLMFit else {},
+        table=pd.DataFrame({"estimate": estimates, "se": se, "value": values}, labels),
+        notes=notes,
+    )
+
+
+def _read(fit: Fit, given: Any, value: Any, names: Sequence[str]) -> Hypothesis:
+    if isinstance(given, list | tuple | pd.Index) and {type(item) for item in given} == {str}:
+        given = ", ".join(given)
+    if not isinstance(given, str):
+        return hypotheses.from_matrix(given, value, names, fit._n_coef)
+    if value is not None:
+        raise InputError("value= goes with a matrix. In text, write the value as in 'a = 1'.")
+    return hypotheses.from_text(given, names, _term_positions(fit, names))
+
+
+def _term_positions(fit: Fit, names: Sequence[str]) -> dict[str, list[int]]:
+    """Where each term's coefficients stand among the estimates. b:a names a:b too."""
+    predictor, terms = fit._frame.predictor, {}
+    for term, columns in predictor.terms.items():
+        wanted = {predictor.columns[j] for j in columns}
+        positions = [j for j, name in enumerate(names[: fit._n_coef]) if name in wanted]
+        factors = predictor.term_factors[term]
+        spellings = map(":".join, permutations(factors)) if len(factors) <= 4 else []
+        terms |= dict.fromkeys([term, *spellings], positions)
+    return terms
+
+
+def _estimable(
+    fit: Fit, hypothesis: Hypothesis, names: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """R and r without a term's aliased columns. Refuse what has no Wald test."""
+    matrix, values, from_term = hypothesis
+    aliased, notes = fit._estimates.isna().to_numpy(), []
+    touched = matrix[:, aliased].any(axis=1)
+    if touched.any():
+        which = listing([names[j] for j in np.flatnonzero(aliased & matrix.any(axis=0))])
+        if touched.all() or not from_term[touched].all():
+            raise InputError(
+                f"The hypothesis involves {which}, which the other columns already explain, so "
+                "that there is no estimate. Remove the redundant columns from the model."
+            )
+        matrix, values = matrix[~touched], values[~touched]
+        notes.append(f"Aliased columns are not part of the test: {which}.")
+    unknown = matrix.any(axis=0) & ~np.isfinite(np.diag(fit._covariance))
+    if unknown.any():
+        raise InputError(
+            f"There is no standard error for {listing([names[j] for j in np.flatnonzero(unknown)])}"
+            "; the fit's summary says why. Compare nested fits with anova instead."
+        )
+    bounds = {p.name: (p.lower, p.upper) for p in fit.family.parameters}
+    for row, value in zip(matrix, values, strict=True):
+        j, *others = np.flatnonzero(row)
+        lower, upper = bounds.get(names[j], (-np.inf, np.inf))
+        if j >= fit._n_coef and not others and not lower < value / row[j] < upper:
+            raise InputError(
+                f"{names[j]} = {value / row[j]:g} is not inside the parameter's range, so a Wald "
+                "test does not hold. Pass the fits with and without this constraint to anova."
+            )
+    return matrix, values, notes
+
+
+def _covariance_root(fit: Fit, used: np.ndarray) -> np.ndarray:
+    """S, such that S S' is the covariance of the `used` estimates."""
+    p = fit._n_coef
+    if type(fit) is GLMFit and not used[p:].any():
+        # The factors still tell nearly collinear columns apart where their product does not.
+        return fit._root[used[:p]] @ _root(fit._meat)
+    return _root(fit._covariance[np.ix_(used, used)])
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.diag(covariance))
+    scale = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0))
+
+
+def _independent_rows(matrix: np.ndarray, values: np.ndarray) -> list[int]:
+    """The equations that do not follow from those before them."""
+    matrix = matrix / np.abs(matrix).max(axis=0)
+    lengths = np.linalg.norm(matrix, axis=1)
+    basis, targets, kept = np.zeros((0, matrix.shape[1])), np.zeros(0), []
+    for k, (row, value) in enumerate(zip(matrix / lengths[:, None], values / lengths, strict=True)):
+        shares = basis @ row
+        rest, gap = row - shares @ basis, value - shares @ targets
+        if (length := np.linalg.norm(rest)) > 1e-10:
+            basis, targets = np.vstack([basis, rest / length]), np.append(targets, gap / length)
+            kept.append(k)
+        elif abs(gap) > 1e-9 * (abs(value) + np.abs(targets) @ (np.abs(shares) > 1e-14)):
+            raise InputError(f"Equation {k + 1} of the hypothesis contradicts those before it.")
+    return kept
+
+
+def _squared_distance(gaps: np.ndarray, root: np.ndarray) -> float:
+    """gaps' (S S')⁻¹ gaps."""
+    se = np.linalg.norm(root, axis=1)
+    if se.all():
+        vectors, values, _ = np.linalg.svd(root / se[:, None], full_matrices=False)
+        if len(values) == len(gaps) and values[-1] > 1e-13:
+            return float(np.sum((vectors.T @ (gaps / se) / values) ** 2))
+    raise InputError(
+        f"The covariance of the {len(gaps)} tested combinations is singular, as happens with too "
+        "few clusters or a perfect fit. Test fewer at once, or use another covariance."
+    )
