@@ -1,4 +1,4 @@
-"""Quasi-likelihood with any variance function, and the extended quasi-likelihood of a row."""
+"""Quasi-likelihood with any variance function, and its V(y) for the extended one."""
 
 import math
 from collections.abc import Mapping
@@ -12,12 +12,10 @@ from jax import Array
 from jaxglm._pytree import record, replace, static
 from jaxglm.errors import InputError
 from jaxglm.families.base import PROPORTION, REAL, Family, Parameter, Support
+from jaxglm.families.continuous import Gaussian
 from jaxglm.families.links import IDENTITY, Log, Logit
 from jaxglm.families.variance import PowerVariance, Variance, VarianceFunction
-from jaxglm.special.elementary import HALF_LOG_2PI
 from jaxglm.special.tweedie import as_floats
-
-DISPERSION_METHODS = ("pearson", "deviance", "ml")
 
 
 @record
@@ -51,8 +49,16 @@ class Quasi(Family):
             object.__setattr__(self, "variance", VarianceFunction(self.variance))
         if self.link is None:
             object.__setattr__(self, "link", self.variance.default_link)
-        check_dispersion_method(self.dispersion_method)
+        if self.dispersion_method not in ("pearson", "deviance", "ml"):
+            raise InputError(
+                "dispersion_method must be 'pearson', 'deviance' or 'ml', not "
+                f"{self.dispersion_method!r}."
+            )
         super().__post_init__()
+
+    def __repr__(self) -> str:
+        method = None if self.dispersion_method == "pearson" else self.dispersion_method
+        return Family.__repr__(replace(self, dispersion_method=method)).replace("variance=", "", 1)
 
     @property
     def support(self) -> Support:
@@ -72,6 +78,11 @@ class Quasi(Family):
 
     def unit_deviance(self, y: Array, eta: Array) -> Array:
         return self.variance.unit_deviance(y, eta, self.link)
+
+    def initial_mean(self, y: Array, weights: Array, average: Array) -> Array:
+        if self.support == REAL:
+            return Gaussian(self.link).initial_mean(y, weights, average)
+        return super().initial_mean(y, weights, average)
 
     def initial_values(
         self, y: Array, eta: Array | None, weights: Array, frequencies: Array
@@ -115,13 +126,6 @@ class Quasi(Family):
         return jnp.log(step * jax.lax.scan(add, jnp.zeros_like(mu), nodes)[0])
 
 
-def check_dispersion_method(method: str) -> None:
-    if method not in DISPERSION_METHODS:
-        raise InputError(
-            f"dispersion_method must be 'pearson', 'deviance' or 'ml', not {method!r}."
-        )
-
-
 def needs_correction(family: Family, y: Array) -> Array:
     """The rows at an end of the range where V vanishes, so that the plain EQL is infinite."""
     edge = family.support.on_edge(y)
@@ -153,10 +157,3 @@ def log_response_variance(family: Family, y: Array, weights: Array) -> Array:
     if isinstance(family.variance, PowerVariance) and family.support != REAL:
         return family.variance.power * jnp.log(y)
     return jnp.log(family.variance(y))
-
-
-def row_eql(family: Family, y: Array, eta: Array, dispersion: Any, weights: Array) -> Array:
-    """−½ log(2π φ V(y) / w) − w d / 2φ."""
-    spread = dispersion / weights
-    log_variance = jnp.log(spread) + log_response_variance(family, y, weights)
-    return -HALF_LOG_2PI - log_variance / 2 - family.unit_deviance(y, eta) / (2 * spread)

@@ -92,11 +92,6 @@ def power_deviance(y: Array, eta: Array, link: Link, power: Any, support: Suppor
     return 2 * power_divergence(*as_floats(y, link.log_inverse(eta), power))
 
 
-def is_exactly(value: Any, number: float) -> bool:
-    """Whether a parameter was given, untraced, as this number."""
-    return type(value) is float and value == number
-
-
 @record
 class PowerVariance(Variance):
     """V(μ) = μ^power, for any real power. Left None, the power is estimated.
@@ -109,7 +104,8 @@ class PowerVariance(Variance):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "_support", REAL if is_exactly(self.power, 0) else NON_NEGATIVE)
+        constant = type(self.power) is float and self.power == 0
+        object.__setattr__(self, "_support", REAL if constant else NON_NEGATIVE)
 
     def __call__(self, mu: Array) -> Array:
         return jnp.ones_like(mu) if self._support == REAL else mu**self.power

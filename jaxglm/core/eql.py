@@ -1,0 +1,74 @@
+"""The extended quasi-likelihood (Nelder and Pregibon, 1987)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxglm.core.api import _eta, _settled
+from jaxglm.core.arrays import as_problem
+from jaxglm.core.glm_objective import Rows
+from jaxglm.core.variance_search import has_eql
+from jaxglm.families import Family, as_family
+from jaxglm.families.quasi import log_response_variance
+from jaxglm.special.elementary import HALF_LOG_2PI
+
+
+def extended_quasi_likelihood(
+    coef: Any,
+    X: Any,
+    y: Any,
+    family: Family | str,
+    *,
+    dispersion: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+    offset: Any = None,
+) -> Array:
+    """Σ [−½ log(2π φ V(y) / w) − w d / 2φ] at `coef`, with d the unit deviance.
+
+    Parameters
+    ----------
+    coef : (p,) array
+        NaN marks an aliased column.
+    X : (n, p) array
+    y, weights, frequencies, offset : (n,) arrays
+    family : Family or str
+        Its variance parameters must be set; they may be traced.
+    dispersion : scalar or (n,) array, optional
+        By default the family's own φ, or else the estimate that its `dispersion_method` names.
+
+    Returns
+    -------
+    scalar
+        Where V(y) = 0, V is taken a sixth of a count further in. If the responses are then neither
+        counts nor successes in several known trials, no correction is sound and the result is NaN.
+    """
+    design, rows = as_problem(X, y, weights, frequencies, offset)
+    family, _ = _settled(as_family(family), 1.0)
+    rank = jnp.sum(~jnp.isnan(jnp.asarray(coef, rows.y.dtype)))
+    return eql_at(rows, family, _eta(coef, design, rows), rank, dispersion)[0]
+
+
+@jax.jit
+def eql_at(
+    rows: Rows, family: Family, eta: Array, rank: Any, dispersion: Any = None
+) -> tuple[Array, Array]:
+    """The EQL at a linear predictor with `rank` coefficients, and the φ that went into it."""
+    # The ignored rows copy a live one, so that they cannot leak NaN into a gradient.
+    first, count = jnp.argmax(rows.live), jnp.where(rows.live, rows.frequencies, 0)
+    y, eta, weights = (jnp.where(rows.live, a, a[first]) for a in (rows.y, eta, rows.weights))
+    deviance = weights * family.unit_deviance(y, eta)
+    dispersion = family.dispersion if dispersion is None else dispersion
+    if dispersion is None:
+        method = getattr(family, "dispersion_method", "pearson")
+        squares = (
+            weights * family.pearson_residual(y, eta) ** 2 if method == "pearson" else deviance
+        )
+        df = jnp.sum(count) - (0 if method == "ml" else rank)
+        dispersion = jnp.sum(count * squares) / jnp.where(df > 0, df, jnp.nan)
+    phi = jnp.where(rows.live, dispersion, 1)
+    spread = jnp.log(phi / weights) + log_response_variance(family, y, weights)
+    total = -jnp.sum(count * (HALF_LOG_2PI + spread / 2 + deviance / (2 * phi)))
+    return jnp.where(has_eql(rows, family), total, jnp.nan), dispersion
