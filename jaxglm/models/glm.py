@@ -1,18 +1,24 @@
 """Fit a generalized linear model from a formula or from arrays."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxglm._runtime import double_precision
+from jaxglm.core.glm import Solution
 from jaxglm.core.status import Status
 from jaxglm.core.variance_search import needs_search
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
 from jaxglm.formula import ModelFrame, build_frame, frame_from_arrays
 from jaxglm.models.covariance import Covariance
+from jaxglm.models.firth import FirthFit, FirthProblem
 from jaxglm.models.glm_problem import Problem
 from jaxglm.models.glm_result import GLMFit
 from jaxglm.models.quasi_result import QuasiFit
 from jaxglm.models.response import check_response
+from jaxglm.models.ridge import RidgeFit, RidgeProblem, checked_strength
 from jaxglm.models.variance_notes import (
     check_dispersion_model,
     check_variance,
@@ -33,6 +39,8 @@ def glm(
     frequencies: Any = None,
     offset: Any = None,
     dispersion_formula: str | None = None,
+    ridge: float | None = None,
+    firth: bool = False,
     cov: str | None = None,
     cluster: Any = None,
     lags: int | None = None,
@@ -55,6 +63,12 @@ def glm(
     dispersion_formula : str, optional
         One-sided, such as ``"~ batch"``: a linear predictor for log φ. It is fitted with the mean,
         by maximum likelihood, or by extended quasi-likelihood for a quasi family.
+    ridge : float, optional
+        λ: adds ½ λ Σ β² to half the deviance, on the columns' own scale and without the intercept.
+        Such a fit has no tests or intervals.
+    firth : bool
+        Firth's bias reduction for Binomial and Poisson, whose estimates are finite under
+        separation.
     cov : str, optional
         The covariance behind standard errors, tests and intervals: "expected" (the default),
         "observed", "HC0" to "HC3", "cluster" or "newey-west".
@@ -72,7 +86,9 @@ def glm(
         extra_formulas={ROLE: dispersion_formula},
         extra_columns={} if cluster is None else {"cluster": cluster},
     )
-    return _fit(frame, as_family(family), cov, lags)
+    fit = assemble(frame, as_family(family), cov=cov, lags=lags, ridge=ridge, firth=firth)
+    fit._warn()
+    return fit
 
 
 @double_precision
@@ -84,6 +100,8 @@ def glm_from_arrays(
     weights: Any = None,
     frequencies: Any = None,
     offset: Any = None,
+    ridge: float | None = None,
+    firth: bool = False,
     cov: str | None = None,
     cluster: Any = None,
     lags: int | None = None,
@@ -100,35 +118,51 @@ def glm_from_arrays(
         offset=offset,
         extra_columns={} if cluster is None else {"cluster": cluster},
     )
-    return _fit(frame, as_family(family), cov, lags)
-
-
-def _fit(frame: ModelFrame, family: Family, cov: str | None, lags: int | None) -> GLMFit:
-    if frame.response.lower is not None:
-        raise InputError(f"`{frame.response.name}` is censored: use jaxglm.censored_glm.")
-    covariance = Covariance.checked(frame, cov, frame.extra_columns.get("cluster"), lags)
-    notes = check_response(frame, family)
-    problem = problem_for(frame, family)
-    notes += check_variance(frame, problem)
-    solution = problem.solve()
-    if solution.status in (Status.NO_START, Status.INVALID_INPUT):
-        raise InputError(failure_reason(solution))
-    notes += quadrature_notes(frame, solution.family, solution.linear_predictor[: frame.n_used])
-    fit = result_class(problem)(frame, problem, solution, covariance, notes)
+    fit = assemble(frame, as_family(family), cov=cov, lags=lags, ridge=ridge, firth=firth)
     fit._warn()
     return fit
 
 
-def problem_for(frame: ModelFrame, family: Family) -> Problem:
-    """The way in which this model is estimated."""
-    if ROLE in frame.extra_predictors:
+def assemble(
+    frame: ModelFrame,
+    family: Family,
+    *,
+    cov: str | None = None,
+    lags: int | None = None,
+    ridge: float | None = None,
+    firth: bool = False,
+    solve: Callable[[Problem], Solution] | None = None,
+) -> GLMFit:
+    """Check, solve and build a fit, without issuing its warnings. `solve` replaces the search."""
+    if frame.response.lower is not None:
+        raise InputError(f"`{frame.response.name}` is censored: use jaxglm.censored_glm.")
+    covariance = Covariance.checked(frame, cov, frame.extra_columns.get("cluster"), lags)
+    notes = check_response(frame, family)
+    kind, problem = _choose(frame, family, checked_strength(ridge), firth)
+    notes += check_variance(frame, problem)
+    solution = problem.solve() if solve is None else solve(problem)
+    if solution.status in (Status.NO_START, Status.INVALID_INPUT):
+        raise InputError(failure_reason(solution))
+    notes += quadrature_notes(frame, solution.family, solution.linear_predictor[: frame.n_used])
+    return kind(frame, problem, solution, covariance, notes)
+
+
+def _choose(
+    frame: ModelFrame, family: Family, ridge: float, firth: bool
+) -> tuple[type[GLMFit], Problem]:
+    """The class of the result, and the way in which the model is estimated."""
+    dispersion = frame.extra_predictors.get(ROLE)
+    if not isinstance(firth, bool | np.bool_):
+        raise InputError(f"firth must be True or False, not {firth!r}.")
+    if bool(ridge) + bool(firth) + (dispersion is not None) > 1:
+        raise InputError("ridge=, firth= and dispersion_formula= cannot be combined. Choose one.")
+    if firth:
+        return FirthFit, FirthProblem.checked(frame, family)
+    if ridge:
+        return RidgeFit, RidgeProblem.checked(frame, family, ridge)
+    if dispersion is not None:
         check_dispersion_model(frame, family)
-        dispersion_design = frame.extra_predictors[ROLE].padded
-        return VarianceProblem.of(frame, family, dispersion_design=dispersion_design)
-    return (VarianceProblem if needs_search(family) else Problem).of(frame, family)
-
-
-def result_class(problem: Problem) -> type[GLMFit]:
-    if isinstance(problem, VarianceProblem):
-        return VarianceFit
-    return GLMFit if problem.family.has_likelihood else QuasiFit
+        return VarianceFit, VarianceProblem.of(frame, family, dispersion_design=dispersion.padded)
+    if needs_search(family):
+        return VarianceFit, VarianceProblem.of(frame, family)
+    return GLMFit if family.has_likelihood else QuasiFit, Problem.of(frame, family)
