@@ -105,6 +105,7 @@ def parse_expression(source: str) -> Expression:
 
     try:
         tree = ast.parse(f"({_TOKEN.sub(translate, source)}\n)", mode="eval")
+        compile(tree, "<formula>", "eval")  # some errors, such as a repeated keyword, show only now
     except (SyntaxError, ValueError) as error:
         raise InputError(f"{source.strip()!r} is not a valid expression.") from error
     return from_node(Restore().visit(tree.body))

@@ -62,6 +62,7 @@ def test_arithmetic_on_small_integers(term, expected):
         ("y ~ x z", "Join terms"),
         ("y ~ log(x", "brackets"),
         ("y ~ log(x,,)", "not a valid expression"),
+        ("y ~ bs(x, df=4, df=5)", "not a valid expression"),
         ("y ~", "y ~ 1"),
         ("x + z", "no response"),
         ("y ~ x ~ z", "more than one ~"),

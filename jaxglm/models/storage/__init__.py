@@ -10,12 +10,14 @@ Both dicts go into the file as they are, so their keys and scales are a promise 
 `_from_saved` evaluates the model at the estimates; it does not optimise.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 
+import jaxglm
 from jaxglm.errors import InputError
 from jaxglm.models.storage import archive
 from jaxglm.models.storage.inputs import describe_frame, rebuild_frame
@@ -25,10 +27,11 @@ __all__ = ["load", "save", "saved_as"]
 T = TypeVar("T")
 
 _CLASSES: dict[str, Any] = {}
+_FUNCTIONS = ("censored_glm", "mixture", "random_intercept")
 
 
 def saved_as(model: str) -> Callable[[type[T]], type[T]]:
-    """Register a result class under the name of the function that makes it."""
+    """Register a result class under a name that starts with that of the function making it."""
 
     def register(cls: type[T]) -> type[T]:
         _CLASSES[model] = cls
@@ -47,12 +50,10 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
     InputError
         If the fit depends on code of the caller's: a function, a constant, a family or a link.
     """
-    model = next((name for name, cls in _CLASSES.items() if type(fit) is cls), None)
-    if model is None:
-        raise InputError(f"A {type(fit).__name__} cannot be saved. Use pickle for it.")
     try:
-        options, estimates = fit._to_saved()
-        frame = describe_frame(fit._frame if hasattr(fit, "_frame") else fit.frame)
+        with jax.enable_x64(True):
+            model, options, estimates = _take_apart(fit)
+        frame = describe_frame(fit._frame)
         packed = archive.pack(
             {"model": model, "input": frame, "options": options, "estimates": estimates}
         )
@@ -74,13 +75,35 @@ def load(path: str | os.PathLike[str]) -> Any:
     packed = archive.read(path)
     try:
         content = archive.unpack(packed)
-        if content["model"] not in _CLASSES:
-            raise InputError(f"It holds a model {content['model']!r}. Upgrade jaxglm.")
-        frame = rebuild_frame(content["input"])
+        rebuild, frame = _rebuilder(content["model"]), rebuild_frame(content["input"])
         with jax.enable_x64(True):
-            cls = _CLASSES[content["model"]]
-            return cls._from_saved(frame, content["options"], content["estimates"])
+            return rebuild(frame, content["options"], content["estimates"])
     except InputError as error:
         raise InputError(f"Cannot load {os.fspath(path)!r}. {error}") from error
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise archive.damaged(path, error) from error
+
+
+def _take_apart(fit: Any) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    for model, cls in _CLASSES.items():
+        if type(fit) is cls:
+            return model, *fit._to_saved()
+    # Imported here, because the models import this package in order to register.
+    from jaxglm.models.storage import glms
+
+    if isinstance(fit, glms.GLMFit) and type(fit).__module__.startswith("jaxglm."):
+        return glms.to_saved(fit)
+    raise InputError(f"A {type(fit).__name__} has no saved form. Use pickle for it.")
+
+
+def _rebuilder(model: str) -> Callable[..., Any]:
+    for function in _FUNCTIONS:
+        if model.startswith(function):
+            getattr(jaxglm, function)  # its module registers its classes on first use
+    if model in _CLASSES:
+        return _CLASSES[model]._from_saved
+    from jaxglm.models.storage import glms
+
+    if model in glms.MODELS:
+        return functools.partial(glms.from_saved, model)
+    raise InputError(f"It holds a model {model!r} that this version lacks. Upgrade jaxglm.")
