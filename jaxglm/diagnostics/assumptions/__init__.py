@@ -1,0 +1,1 @@
+"""Single tests and measures of a fit's assumptions. `jaxglm.diagnostics` exports them."""

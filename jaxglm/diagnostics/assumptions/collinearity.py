@@ -1,0 +1,85 @@
+"""How nearly the columns of a design depend on each other. A GLM's are weighted as in its fit."""
+
+import numpy as np
+import pandas as pd
+
+from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.assumptions.span import Span
+from jaxglm.diagnostics.assumptions.working import check_fit, span_of
+from jaxglm.errors import InputError
+from jaxglm.models.base import Fit
+
+
+@double_precision
+def vif(fit: Fit) -> pd.DataFrame:
+    """Variance inflation factors by term, generalized as by Fox and Monette (1992).
+
+    Without an intercept the columns are not centred, so a large mean inflates too.
+
+    Returns
+    -------
+    DataFrame
+        `gvif` is 1 / (1 − R²) for a term with one column, and does not depend on how a factor is
+        coded. `df` counts the term's columns. `se_inflation`, gvif^(1 / 2df), compares across
+        terms. A term with an aliased column has infinity; the others ignore that column.
+    """
+    check_fit(fit)
+    predictor, root = fit._frame.predictor, span_of(fit).root
+    if not predictor.terms:
+        raise InputError("The model has no terms, so none can inflate the variance of another.")
+    estimated = root.any(axis=1)
+    used = estimated & (np.arange(len(root)) != predictor.intercept)
+    # The covariance of the slopes is R'R, and that of the centred columns is its inverse.
+    factor = np.linalg.qr((root[used] / np.linalg.norm(root[used], axis=1)[:, None]).T, mode="r")
+    inverse, place = np.linalg.inv(factor).T, np.cumsum(used) - 1
+    table = {}
+    for term, columns in predictor.terms.items():
+        log_gvif, block = np.inf, place[list(columns)]
+        if estimated[list(columns)].all():
+            log_gvif = _log_gram(factor[:, block]) + _log_gram(inverse[:, block])
+        with np.errstate(over="ignore"):
+            table[term] = np.exp(log_gvif), len(block), np.exp(log_gvif / max(2 * len(block), 1))
+    return pd.DataFrame(table.values(), list(table), ["gvif", "df", "se_inflation"])
+
+
+@double_precision
+def condition_number(fit: Fit, *, scale: bool = True) -> float:
+    """√(λmax / λmin) of X'WX, without aliased columns. Above 30 it suggests collinearity.
+
+    Parameters
+    ----------
+    scale : bool
+        Give every column length 1 first, so that units do not matter. Columns are not centred.
+    """
+    check_fit(fit)
+    sizes = np.linalg.svd(_scaled_root(span_of(fit), scale), compute_uv=False)
+    return float(sizes[0] / sizes[-1])
+
+
+@double_precision
+def condition_indices(fit: Fit) -> pd.DataFrame:
+    """Belsley's condition indices, with the share of each coefficient's variance due to each.
+
+    The rows are the principal axes of the scaled design, labelled by their index, which ends at
+    `condition_number`. Columns with large shares in a row of high index explain each other.
+    """
+    check_fit(fit)
+    span = span_of(fit)
+    directions, sizes, _ = np.linalg.svd(_scaled_root(span, True))
+    parts = (directions * sizes)[:, ::-1].T ** 2
+    names = np.array(fit._frame.predictor.columns, object)[span.root.any(axis=1)]
+    index = pd.Index(sizes[::-1] / sizes[-1], name="condition_index")
+    return pd.DataFrame(parts / parts.sum(axis=0), index, names)
+
+
+def _scaled_root(span: Span, scale: bool) -> np.ndarray:
+    """A square root of (X'WX)⁻¹, whose singular values are the inverses of the design's."""
+    if span.rank == 0:
+        raise InputError("The model has no coefficients.")
+    root = span.root[span.root.any(axis=1)]
+    return root * np.linalg.norm(np.linalg.inv(root), axis=0)[:, None] if scale else root
+
+
+def _log_gram(columns: np.ndarray) -> float:
+    """log det of the columns' Gram matrix."""
+    return 2 * np.log(np.abs(np.diag(np.linalg.qr(columns, mode="r")))).sum()

@@ -1,0 +1,185 @@
+"""Tests of a variance that the family fixes, and of the number of zeros."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.assumptions.working import (
+    as_glm,
+    check_residuals,
+    known_dispersion,
+    refuse_binary,
+    span_of,
+)
+from jaxglm.errors import InputError
+from jaxglm.families import Family
+from jaxglm.inference.result import HypothesisTest
+from jaxglm.models.base import Fit, check_choice
+from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.response import is_fractional
+from jaxglm.models.rowwise import rowwise
+
+
+class Excess(NamedTuple):
+    """The squared Pearson residuals against their expectation."""
+
+    ratio: float
+    z: float
+    below: float
+    above: float
+
+
+@double_precision
+def overdispersion(fit: Fit, alternative: str = "greater") -> HypothesisTest:
+    """Test whether the responses vary more than a family with a fixed dispersion allows.
+
+    The statistic is Pearson's X² less its part that is linear in the residuals (Farrington, 1996),
+    in standard deviations; for Poisson it sums ((y − μ)² − y) / μ + h. Its p-value matches three
+    moments, so it holds for small counts, where X² is not χ². ``details["dispersion ratio"]`` is
+    X² over its degrees of freedom.
+
+    Parameters
+    ----------
+    alternative : {"greater", "less", "two-sided"}
+    """
+    check_choice("alternative", alternative, ["greater", "less", "two-sided"])
+    found = excess_variance(check_fixed_variance(fit))
+    tails = {"greater": found.above, "less": found.below}
+    return HypothesisTest(
+        "Dispersion test",
+        found.z,
+        tails.get(alternative, min(2 * min(tails.values()), 1)),
+        null=f"the variance is that of {fit.family.name}",
+        distribution="standardized chi-square",
+        details={"dispersion ratio": found.ratio},
+    )
+
+
+def check_fixed_variance(fit: Fit) -> GLMFit:
+    glm = as_glm(fit, "The dispersion test")
+    check_residuals(glm)
+    refuse_binary(glm, "overdispersion")
+    if known_dispersion(glm) is None or len(glm.family_params):
+        raise InputError(
+            f"This {glm.family.name} fit estimates its own dispersion, so there is no fixed one to "
+            "exceed. breusch_pagan tests whether it is constant."
+        )
+    if glm.df_resid < 1:
+        raise InputError("No degrees of freedom are left to judge the dispersion by.")
+    return glm
+
+
+def excess_variance(fit: GLMFit, without: np.ndarray | None = None) -> Excess:
+    """With r of skewness ρ, the terms are r² − ρ r − 1: the family's second orthogonal polynomial.
+
+    Where V is quadratic, with v = φ V″ / w, their variance is 2 + v and their third moment is
+    (2 + v) (4 + 4v + 2ρ²).
+    """
+    precision, multiplier = split_weights(fit)
+    copies = fit._frame.frequencies * (1 if without is None else ~without)
+    spread = fit.dispersion / precision
+    r, slope, bend = rowwise(_variance_shape, fit.family, fit._y, fit._eta)
+    r, skew, v = r / np.sqrt(spread), slope * np.sqrt(spread), bend * spread
+    rest = 1 - fit._leverage / fit._frame.frequencies
+    # Fitting lowers the mean of a term by h (1 + v / 2). A single trial has nothing to tell.
+    terms = np.where(2 + v > 1e-9, r**2 - skew * r - 1 + (1 - rest) * (1 + v / 2), 0)
+    variance = (copies * multiplier**2) @ (rest * (2 + v))
+    third = (copies * multiplier**3) @ (rest * (2 + v) * (4 + 4 * v + 2 * skew**2))
+    z = (copies * multiplier) @ terms / np.sqrt(variance)
+    df = 8 * variance**3 / max(third**2, 1e-8 * variance**3)
+    chi2 = max(df + z * np.sqrt(2 * df), 0)
+    ratio = (copies * multiplier) @ r**2 / ((copies * multiplier) @ rest)
+    return Excess(ratio, z, special.chdtr(df, chi2), special.chdtrc(df, chi2))
+
+
+@double_precision
+def excess_zeros(fit: Fit) -> HypothesisTest:
+    """Test whether counts hold more zeros than the fit expects; the p-value is one-sided.
+
+    The statistic is the excess in standard deviations, which allow for the estimated coefficients
+    and α. `details` has the `observed` and `expected` numbers. Overdispersion alone makes extra
+    zeros too: test a negative binomial fit to tell the two apart.
+    """
+    glm = as_glm(fit, "The test for excess zeros")
+    check_residuals(glm)
+    refuse_binary(glm, "excess of zeros")
+    if not glm.family.discrete:
+        raise InputError(
+            f"{glm.family.name} is not a distribution of counts. This test is for Poisson, "
+            "NegativeBinomial, and Binomial with several trials."
+        )
+    precision, multiplier = split_weights(glm)
+    if is_fractional(glm._y * precision).any():
+        raise InputError("Some counts are not whole numbers, so the chance of a zero is undefined.")
+    copies, span = glm._frame.frequencies * multiplier, span_of(glm)
+    log_chance, slopes = rowwise(_log_chance_of_zero, glm.family, glm._eta)
+    chance = np.exp(precision * log_chance)
+    observed, expected = copies @ (glm._y == 0), copies @ chance
+    whole = (copies * multiplier) @ (chance * (1 - chance))
+
+    # The estimates follow the zeros, which takes g' cov g from the variance, for g = ∇ expected.
+    rates = (multiplier * precision * chance)[:, None] * slopes
+    scaled = rates[:, :1] / np.where(span.scale > 0, span.scale, np.inf)[:, None]
+    taken = np.sum(span.coordinates(scaled) ** 2)
+    if len(glm.family_params):
+        alpha_variance = np.nan_to_num(glm._expected_family_covariance()[0, 0])
+        taken += (span.copies @ rates[:, 1]) ** 2 * alpha_variance
+    variance = max(whole - taken * _mean_multiplier(copies, multiplier), 1e-3 * whole, 1e-300)
+    return HypothesisTest(
+        "Test for excess zeros",
+        (observed - expected) / np.sqrt(variance),
+        _at_least(observed, expected, variance),
+        null=f"zeros are no more frequent than under {glm.family.name}",
+        details={"observed": observed, "expected": expected},
+    )
+
+
+def _at_least(count: float, mean: float, variance: float) -> float:
+    """P(N ≥ count), by the binomial with these moments, or the normal where there is none."""
+    if count == 0 or mean < 1e-290:
+        return float(count == 0)
+    chance = 1 - variance / mean
+    if -1e-9 < chance < 1e-9:
+        return special.gammainc(count, mean)
+    if 0 < chance < 0.5 and count < mean / chance:
+        return special.betainc(count, mean / chance - count + 1, chance)
+    return special.ndtr((mean + 0.5 - count) / np.sqrt(variance))
+
+
+def _mean_multiplier(copies: np.ndarray, multiplier: np.ndarray) -> float:
+    """By how much weights that only multiply inflate the variance of the estimates."""
+    return copies @ multiplier / copies.sum()
+
+
+def split_weights(fit: GLMFit) -> tuple[np.ndarray, np.ndarray]:
+    """The weights as precisions or trials, and as factors that leave the distribution alone."""
+    precision = fit._distribution_weights
+    # Weighted counts are counts all the same; weighted rates are counts over their exposure.
+    if fit.family.weights_are == "multipliers" and not is_fractional(fit._y).any():
+        precision = np.ones_like(precision)
+    return precision, fit._weights / precision
+
+
+def _variance_shape(family: Family, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+    """The Pearson residual, V′ / √V and V″."""
+    mu, ones = family.link.inverse(eta), jnp.ones_like(eta)
+    slope, bend = jax.jvp(lambda m: jax.jvp(family.variance, (m,), (ones,))[1], (mu,), (ones,))
+    variance = family.variance(mu)
+    skew = jnp.where(variance > 1e-14 * mu, slope / jnp.sqrt(variance), 0)
+    return family.pearson_residual(y, eta), skew, bend
+
+
+def _log_chance_of_zero(family: Family, eta: Array) -> tuple[Array, Array]:
+    """For one trial, with its derivatives in η and in the family's parameters as columns."""
+
+    def log_chance(shift: Array) -> Array:
+        moved = {p.name: family.value_of(p.name) + shift[1] for p in family.parameters}
+        return -family.with_values(moved).unit_deviance(0 * eta, eta + shift[0]) / 2
+
+    origin = jnp.zeros(2, eta.dtype)
+    return log_chance(origin), jax.jacfwd(log_chance)(origin)

@@ -1,0 +1,168 @@
+"""Tests and measures that predict each row from the others, and R²."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.assumptions.working import (
+    Working,
+    as_glm,
+    check_residuals,
+    known_dispersion,
+    normal_scores,
+)
+from jaxglm.diagnostics.influence import influence
+from jaxglm.errors import InputError
+from jaxglm.families import Family
+from jaxglm.inference.result import HypothesisTest
+from jaxglm.models.base import Fit, check_choice
+from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.robust import RobustFit
+from jaxglm.models.rowwise import rowwise
+
+
+@double_precision
+def outlier_test(fit: Fit, *, level: float = 0.05, seed: int | None = 0) -> HypothesisTest:
+    """Test whether any row needs a mean of its own, with Bonferroni's bound over all rows.
+
+    The statistic is the largest studentized residual, from exact refits. A robust fit is judged by
+    its residuals over its scale, and a censored or mixture fit by its quantile residuals. A row
+    with a frequency is judged as one of its copies.
+
+    Parameters
+    ----------
+    level : float
+        `table` lists the rows whose `bonferroni` p-value is below it, and always the worst.
+    seed : int or None
+        For randomized quantile residuals.
+    """
+    check_level(level)
+    Working.of(fit, seed)
+    frame, t = fit._frame, studentized(fit, seed)
+    if isinstance(fit, GLMFit) and not isinstance(fit, RobustFit):
+        exact = influence(fit).student_resid.to_numpy()[frame.used]
+        t = np.where((frame.frequencies <= 1) & ~np.isnan(exact), exact, t)
+    df = outlier_df(fit)
+    p = 2 * special.stdtr(df, -np.abs(t))
+    adjusted = np.minimum(p * np.maximum(frame.frequencies, 1)[~np.isnan(t)].sum(), 1)
+    rows = np.argsort(-np.abs(t), kind="stable")[: max(np.sum(adjusted < level), 1)]
+    table = {"student_resid": t[rows], "p": p[rows], "bonferroni": adjusted[rows]}
+    labels = frame.index[frame.used][rows]
+    return HypothesisTest(
+        "Outlier test, with Bonferroni's bound",
+        t[rows[0]],
+        adjusted[rows[0]],
+        null="no row has a mean of its own",
+        distribution="normal" if np.isinf(df) else "t",
+        df=None if np.isinf(df) else df,
+        details={"row": labels[:1].tolist()[0]},
+        table=pd.DataFrame(table, labels),
+    )
+
+
+def studentized(fit: Fit, seed: int | None) -> np.ndarray:
+    """For one copy of each row, from one scoring step: exact in the linear model."""
+    if not isinstance(fit, GLMFit):
+        scores = normal_scores(fit, seed)
+        return scores.values[np.searchsorted(scores.rows, np.arange(fit._frame.n_used))]
+    h = fit._leverage / np.maximum(fit._frame.frequencies, 1)
+    rest = np.where(h < 1 - 1e-10, 1 - h, np.nan)
+    pearson, deviance = fit._residuals("pearson"), fit._residuals("deviance")
+    dispersion: Any = known_dispersion(fit)
+    if isinstance(fit, RobustFit):
+        dispersion = fit.dispersion
+    elif dispersion is None:
+        whole = float(fit._solution.pearson_chi2)
+        dispersion = np.maximum(whole - pearson**2 / rest, 1e-15 * whole) / (fit.df_resid - 1)
+    return np.sign(pearson) * np.sqrt((deviance**2 + pearson**2 * h / rest) / dispersion)
+
+
+def outlier_df(fit: Fit) -> float:
+    if isinstance(fit, RobustFit):
+        # The median absolute residual is 37% efficient, so it is worth that share of the df.
+        return 0.37 * fit.df_resid
+    return fit._df_tests - 1
+
+
+def check_level(level: Any) -> None:
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise InputError(f"level must lie between 0 and 1, such as 0.05, not {level!r}.")
+
+
+@double_precision
+def press(fit: Fit, kind: str = "deviance") -> float:
+    """The total error when each row is predicted by an exact refit without it and its copies.
+
+    In a linear model every kind is Σ w (y − ŷ(i))², the predicted residual sum of squares.
+
+    Parameters
+    ----------
+    kind : {"deviance", "pearson", "response"}
+        The residual that is squared, times w for "response". Deviance and variance are those of
+        the full fit's family, so the first two compare only fits with the same family parameters.
+    """
+    check_choice("kind", kind, ["deviance", "pearson", "response"])
+    glm = as_glm(fit, "PRESS")
+    frame, deleted = glm._frame, influence(glm)
+    mu = deleted.loo_fitted.to_numpy()[frame.used]
+    if (lost := np.isnan(mu)).any():
+        reason = deleted.reason.to_numpy()[frame.used][lost][0] or "the mean is out of range"
+        raise InputError(
+            f"PRESS is undefined: the other rows cannot predict {frame.describe_rows(lost)} "
+            f"({reason}). Merge rare levels, or leave those rows out."
+        )
+    squares = (glm._y - mu) ** 2
+    if kind != "response":
+        errors = rowwise(_squared_errors, glm.family, glm._y, deleted._values("loo_eta"))
+        # A prediction outside the family's range is infinitely wrong.
+        squares = np.where(np.isnan(errors[kind]), np.inf, errors[kind])
+    return float((frame.frequencies * glm._weights) @ squares)
+
+
+@double_precision
+def r_squared(fit: Fit, kind: str = "ordinary") -> float:
+    """The share of the null deviance that the model explains: R² in a linear model.
+
+    The null model keeps the offset, and the intercept if there is one.
+
+    Parameters
+    ----------
+    kind : {"ordinary", "adjusted", "predicted"}
+        "adjusted" divides each deviance by its degrees of freedom, and "predicted" puts `press` in
+        place of the model's deviance.
+    """
+    check_choice("kind", kind, ["ordinary", "adjusted", "predicted"])
+    glm = as_glm(fit, "R²")
+    if not glm.null_deviance > 0:
+        raise InputError("The null model leaves no deviance to explain, so R² is undefined.")
+    left = press(glm) if kind == "predicted" else glm.deviance
+    if kind == "adjusted":
+        if glm.df_resid <= 0:
+            raise InputError("No degrees of freedom are left, so the adjusted R² is undefined.")
+        left *= (glm.nobs - glm._frame.predictor.has_intercept) / glm.df_resid
+    return 1 - left / glm.null_deviance
+
+
+@double_precision
+def fvratio(fit: Fit) -> pd.Series:
+    """By what factor the variance of a row's fitted value grows without it: φ̂(i) / (φ̂ (1 − h)).
+
+    Values beyond 1 ± 3/n stand out. In a GLM this is the variance of the linear predictor, with
+    φ̂(i) from the exact refit and the weights of the full fit. It is indexed like the data.
+    """
+    glm = as_glm(fit, "FVRATIO")
+    check_residuals(glm)
+    if isinstance(glm, RobustFit) or glm._problem.ridge is not None:
+        raise InputError("FVRATIO rests on the covariance of the ordinary fit: use that one.")
+    deleted = influence(glm)
+    ratio = deleted._values("comparable_dispersion") / (glm.dispersion * deleted._values("rest"))
+    return glm._frame.expand(ratio, name="fvratio")
+
+
+def _squared_errors(family: Family, y: jax.Array, eta: jax.Array) -> dict[str, jax.Array]:
+    pearson = family.pearson_residual(y, eta)
+    return {"deviance": family.unit_deviance(y, eta), "pearson": pearson**2}

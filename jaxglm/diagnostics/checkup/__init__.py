@@ -1,0 +1,62 @@
+"""The check-up: what is wrong with a fit, why it matters, and what to try."""
+
+from typing import Any
+
+from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.assumptions.deleted import check_level
+from jaxglm.diagnostics.checkup import counts, design, errors, mean, rows, status
+from jaxglm.diagnostics.checkup.examination import Examination
+from jaxglm.diagnostics.checkup.result import Checkup
+from jaxglm.errors import InputError
+from jaxglm.models.base import Fit, check_count
+
+__all__ = ["Checkup", "check"]
+
+# Each step takes into account what those before it found, so that a fault is named once.
+_STEPS = (
+    (mean.check_mean, ("curvature", "interaction")),
+    (mean.check_replicates, ("lack of fit",)),
+    (counts.check_dispersion, ("overdispersion",)),
+    (counts.check_zeros, ("excess zeros",)),
+    (errors.check_variance, ("unequal variance",)),
+    (errors.check_shape, ("skewness", "heavy tails")),
+    (errors.check_autocorrelation, ("autocorrelation",)),
+    (rows.check_outliers, ("outlier",)),
+    (rows.check_influence, ("influence",)),
+    (design.check_leverage, ("leverage",)),
+    (design.check_collinearity, ("collinearity",)),
+)
+
+
+@double_precision
+def check(fit: Fit, *, level: float = 0.05, order: Any = None, seed: int | None = 0) -> Checkup:
+    """Examine a fit, and list each problem with its evidence, consequence and remedy.
+
+    A departure is a finding only if it is significant, large enough to matter, and neither due to
+    another finding nor already allowed for by the fit.
+
+    Parameters
+    ----------
+    level : float
+        About the most that the chance of any false alarm may be. The tests share it.
+    order : column name or array, optional
+        The rows' order of time, if it is not that of the data.
+    seed : int or None
+        For randomized quantile residuals.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected a fit, such as jaxglm.glm returns, not a {type(fit).__name__}.")
+    check_level(level)
+    if seed is not None:
+        check_count("seed", seed, least=0)
+    if order is not None:
+        fit._frame.column(order, "order")
+    exam = Examination(fit, level, order, seed)
+    status.check_status(exam)
+    for step, kinds in _STEPS:
+        try:
+            step(exam)
+        except InputError as reason:
+            for kind in kinds:
+                exam.skip(kind, str(reason))
+    return Checkup(fit, list(exam.outcomes.values()), exam.findings)

@@ -1,0 +1,253 @@
+"""Whether the errors have one variance, the family's shape, and no memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxglm.diagnostics.assumptions import shape
+from jaxglm.diagnostics.assumptions.serial import durbin_watson_tails
+from jaxglm.diagnostics.assumptions.spread import fitted_values
+from jaxglm.diagnostics.assumptions.working import (
+    Scores,
+    in_order,
+    known_dispersion,
+    normal_scores,
+    refuse_binary,
+)
+from jaxglm.diagnostics.checkup import calls
+from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
+from jaxglm.diagnostics.checkup.regressors import Regressor
+from jaxglm.errors import InputError
+from jaxglm.families import Gamma, Gaussian
+from jaxglm.families.lognormal import LogNormal
+from jaxglm.inference.result import upper_tail
+from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.robust import RobustFit
+
+#: The least that matters: the variance's coefficient of variation, skewness, excess kurtosis, ρ.
+_SMALL_SPREAD, _SMALL_SKEWNESS, _SMALL_KURTOSIS, _SMALL_CORRELATION = 0.3, 0.5, 1.5, 0.1
+
+
+class _Spread(NamedTuple):
+    """Squared residuals, explained by one regressor."""
+
+    regressor: Regressor
+    chi2: float
+    pvalue: float
+    variation: float
+    #: For each score, relative to the average.
+    variance: np.ndarray
+
+
+def check_variance(exam: Examination) -> None:
+    fit = exam.working.fit
+    refuse_binary(fit, "variance")
+    if isinstance(fit, GLMFit) and fit.family.discrete and not len(fit.family_params):
+        raise InputError(f"The mean fixes the variance of {fit.family.name}: see overdispersion.")
+    values, rows = _scores(exam)
+    if fit.family.has_likelihood:
+        values = np.clip(values, -3, 3)
+    fitted = Regressor("the fitted values", "", fitted_values(exam.original), 0)
+    tried = [_spread(r, values**2, rows) for r in (*exam.regressors, fitted)]
+    found = [spread for spread in tried if spread is not None]
+    if not found:
+        raise InputError("There are too few rows, or no terms, for the variance to change with.")
+    # With one regressor the fitted values tie with it, and its name says more.
+    best = min(found, key=lambda s: (round(np.log(s.pvalue + 1e-300), 6), -round(s.chi2, 6)))
+    name, ratio = best.regressor.name, np.sqrt(best.variance.max() / best.variance.min())
+    evidence = f"The residuals' sd varies about {ratio:.2g}-fold with {name}"
+    handled = f"The {exam.sandwich} standard errors allow for it." if exam.sandwich else None
+    pvalue, large = best.pvalue * len(found), best.variation >= _SMALL_SPREAD
+    if exam.judge("unequal variance", pvalue, evidence, large=large, handled=handled):
+        exam.report(
+            f"the spread changes with {name} in a way that the model does not allow for.",
+            "The estimates are less precise than they could be, and standard errors, tests and "
+            "prediction intervals are wrong.",
+            "Model the variance or transform the response. In jg.glm, cov='HC3' at least mends "
+            "the standard errors.",
+            _variance_remedy(exam, best.regressor),
+        )
+    if exam.has("unequal variance"):
+        exam.local_sd[rows] = np.sqrt(best.variance)
+
+
+def check_shape(exam: Examination) -> None:
+    from scipy import stats
+
+    fit = exam.working.fit
+    shape.check_shape(fit, least=20)
+    if fit.family.discrete:
+        raise InputError("The shape of counts is judged by overdispersion, zeros and outliers.")
+    values, rows = _scores(exam)
+    rest = values[~exam.suspects[rows]]
+    if len(rest) < 20:
+        raise InputError("This test needs at least 20 residuals.")
+    handled = "The robust fit allows for it." if isinstance(fit, RobustFit) else None
+    prediction = "Prediction intervals and small p-values are wrong"
+
+    skew, excess = stats.skew(values), stats.kurtosis(values)
+    lopsided = np.sign(skew) * _trimmed_skewness(rest) > -special.ndtri(CONFIRMATION / 10)
+    if exam.judge(
+        "skewness",
+        stats.skewtest(values).pvalue,
+        f"The residuals have skewness {skew:.2g}, where 0 is expected",
+        large=abs(skew) >= _SMALL_SKEWNESS,
+        explained=None if lopsided else "It rests on the most extreme rows.",
+    ):
+        exam.report(
+            f"the residuals have a long tail to the {'right' if skew > 0 else 'left'}.",
+            f"{prediction}, and the fit is less precise than it could be.",
+            "Transform the response, or use a family with another shape.",
+            calls.box_cox(exam.original) or _other_family(exam, skew),
+        )
+
+    explained = None
+    if exam.has("skewness") and np.quantile(np.sign(skew) * rest, 0.02) > -2.4:
+        explained = "It comes with the skewness."
+    elif _geary(rest) > special.ndtri(CONFIRMATION):
+        explained = "It rests on the most extreme rows."
+    if exam.judge(
+        "heavy tails",
+        stats.kurtosistest(values, alternative="greater").pvalue,
+        f"The residuals have excess kurtosis {excess:.2g}, where 0 is expected",
+        large=excess >= _SMALL_KURTOSIS,
+        explained=explained,
+        handled=handled,
+    ):
+        exam.report(
+            "large residuals are more common than the family says.",
+            f"{prediction}, and a few rows have too much say in the estimates.",
+            "Use a robust method, or look for groups of rows that differ in their spread.",
+            calls.robust(exam.original) or calls.sandwich(exam.original, "HC3") or "jg.plot(fit)",
+        )
+
+
+def check_autocorrelation(exam: Examination) -> None:
+    working, fit = exam.working, exam.original
+    rows = in_order(fit, exam.order, "The test for autocorrelation")
+    if "group" in fit._frame.extra_columns:
+        raise InputError("The model itself makes the rows of a group alike.")
+    steps = np.diff(fit._frame.response.values[rows])
+    if exam.order is None and ((steps >= 0).all() or (steps <= 0).all()):
+        raise InputError("The rows are sorted by the response. Give their order of time as order=.")
+    e = working.residuals[rows]
+    d, below, above = durbin_watson_tails(working.span, rows, e, exact=len(e) <= 100)
+    products = e[1:] * e[:-1]
+    correlation = products.sum() / (e @ e)
+    # Scaled by its own terms, the sum cannot become large through one pair of rows.
+    alone = abs(products.sum()) < -special.ndtri(CONFIRMATION) * np.linalg.norm(products)
+    allowed = exam.sandwich in ("newey-west", "cluster")
+    if exam.judge(
+        "autocorrelation",
+        2 * min(below, above),
+        f"Successive residuals have correlation {correlation:.2g}, Durbin-Watson d = {d:.3g}",
+        large=abs(correlation) >= _SMALL_CORRELATION,
+        explained="It rests on a few pairs of rows." if alone else None,
+        handled=f"The {exam.sandwich} standard errors allow for it." if allowed else None,
+    ):
+        data = None
+        if isinstance(exam.order, str) and fit.formula:
+            data = f"data.sort_values({exam.order!r})"
+        exam.report(
+            "neighbouring rows have related errors.",
+            "Standard errors are wrong: mostly too optimistic, if the correlation is positive.",
+            "If the order is time, add a trend, a season or a lagged response, or adjust the "
+            "standard errors. If the rows are sorted by a group, add it or give it as cluster=.",
+            calls.sandwich(fit, "newey-west", data) or "jg.diagnostics.recursive_residuals(fit)",
+        )
+
+
+def _scores(exam: Examination) -> Scores:
+    """Normal scores, freed of the known changes in spread, with 0 and 1 as robust centre and sd."""
+    fit, span = exam.fit, exam.working.span
+    if exam.has("overdispersion"):
+        raise InputError("It can be judged once the overdispersion is mended.")
+    dispersion, rest = None, np.ones(len(span.copies))
+    if isinstance(fit, GLMFit):
+        rest = 1 - fit._leverage / np.maximum(span.copies, 1)
+        if known_dispersion(fit) is None:
+            # One gross value would inflate Pearson's estimate and distort every quantile.
+            kept = span.copies * ~exam.suspects
+            dispersion = kept @ fit._residuals("pearson") ** 2 / (kept @ rest)
+    values, rows = normal_scores(fit, exam.seed, dispersion)
+    if fit.family.name != "Gaussian":
+        # Only normal residuals shrink without changing shape.
+        values, rows = (v[rest[rows] > 0.5] for v in (values, rows))
+    else:
+        values, rows = (v[rest[rows] > 1e-9] for v in (values, rows))
+    if len(values) < 8:
+        raise InputError("Too few residuals are free to vary.")
+    values = np.clip(values, -1e150, 1e150) / (np.sqrt(rest[rows]) * exam.local_sd[rows])
+    if not fit.family.has_likelihood:
+        return Scores(values, rows)
+    centred = values - np.median(values)
+    sd = np.quantile(np.abs(centred), 0.75) / special.ndtri(0.875)
+    if not sd > 1e-8 * np.abs(values).mean():
+        raise InputError("Most residuals have the same value.")
+    return Scores(centred / sd, rows)
+
+
+def _spread(regressor: Regressor, squares: np.ndarray, rows: np.ndarray) -> _Spread | None:
+    """Koenker's test, against the groups or against a parabola in the ranks."""
+    n, values, relative = len(rows), regressor.values[rows], squares / squares.mean()
+    if regressor.levels:
+        counts = np.bincount(values, minlength=regressor.levels)
+        # The variance of a small group is too skewed for the chi-square, so those are pooled.
+        groups = pd.factorize(np.where(counts[values] >= 5, values, -1))[0]
+        df = groups.max()
+        explained = variance = (np.bincount(groups, relative) / np.bincount(groups))[groups]
+    else:
+        ranks = pd.Series(np.round(values / (np.abs(values).max() or 1), 13)).rank().to_numpy() / n
+        basis, sizes, _ = np.linalg.svd(np.vander(ranks, 3), full_matrices=False)
+        basis = basis[:, sizes > 1e-8 * sizes[0]]
+        df, explained = basis.shape[1] - 1, basis @ (relative @ basis)
+        # The logarithm keeps the smooth positive where the variance is small.
+        variance = np.exp(basis @ (np.log(relative + 0.01) @ basis))
+        variance *= np.mean(relative / variance)
+    noise = relative.var()
+    if df == 0 or n < 5 * (df + 1) or not noise > 1e-20:
+        return None
+    chi2 = np.sum((explained - 1) ** 2) / noise
+    variation = np.sqrt(max(chi2 - df, 0) * noise / n)
+    return _Spread(regressor, chi2, float(upper_tail(chi2, df)), variation, variance + 1e-12)
+
+
+def _trimmed_skewness(values: np.ndarray) -> float:
+    """The skewness of the clipped scores, in its own standard errors."""
+    z = np.clip(values, -2.5, 2.5)
+    z = (z - z.mean()) / z.std()
+    third = np.mean(z**3)
+    pulls = z**3 - 3 * z - 1.5 * third * z**2
+    return third / pulls.std() * np.sqrt(len(z))
+
+
+def _geary(values: np.ndarray) -> float:
+    """Geary's ratio of the mean deviation to the sd, in standard errors; low for heavy tails."""
+    ratio = np.abs(values - values.mean()).mean() / values.std()
+    return (ratio - np.sqrt(2 / np.pi)) * np.sqrt(len(values) / (1 - 3 / np.pi))
+
+
+def _variance_remedy(exam: Examination, regressor: Regressor) -> str:
+    fit = exam.original
+    code = regressor.code or " + ".join(r.code for r in exam.regressors)
+    if not regressor.code and (call := calls.box_cox(fit)):
+        return call
+    adjusted = getattr(fit, "_no_likelihood_ratio", None)
+    if isinstance(fit, GLMFit) and not (adjusted or known_dispersion(fit)) and fit.formula and code:
+        before = fit._frame.extra_formulas.get("dispersion_formula")
+        if before is None:
+            return calls.refit(fit, dispersion_formula=f"~ {code}")
+    return calls.sandwich(fit, "HC3") or "jg.plots.scale_location(fit)"
+
+
+def _other_family(exam: Examination, skew: float) -> str:
+    """The next family along Gaussian, Gamma, LogNormal, in the direction of the skewness."""
+    fit = exam.original
+    chain = {"Gaussian": (None, Gamma), "Gamma": (Gaussian, LogNormal), "LogNormal": (Gamma, None)}
+    other = (chain | {"InverseGaussian": (Gamma, None)}).get(fit.family.name, (None, None))
+    family = other[int(skew > 0)]
+    if family is None or isinstance(fit, RobustFit) or fit._frame.response.values.min() <= 0:
+        return "jg.plots.qq(fit)"
+    return calls.refit(fit, family=family(link="log"))

@@ -1,0 +1,258 @@
+"""Whether the mean lacks a curve or an interaction. What is found is added before going on."""
+
+from collections.abc import Iterator
+from dataclasses import replace as with_fields
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxglm._pytree import replace
+from jaxglm.diagnostics.assumptions import lack_of_fit
+from jaxglm.diagnostics.assumptions.mean import predictor_values, standardized
+from jaxglm.diagnostics.assumptions.span import widened
+from jaxglm.diagnostics.assumptions.working import Working, is_binary, known_dispersion
+from jaxglm.diagnostics.checkup import calls
+from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
+from jaxglm.diagnostics.checkup.regressors import Regressor
+from jaxglm.errors import InputError
+from jaxglm.families import links
+from jaxglm.inference.result import upper_tail
+from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.robust import RobustFit
+
+_MOST_ROUNDS, _MOST_PAIRED, _MOST_CELLS = 4, 10, 36
+#: What the mean misses must reach this share of the errors' sd, or so much in log odds or log rate.
+_SMALL, _SMALL_ON_LINK = 0.1, 0.15
+_CONSEQUENCE = (
+    "Fitted values are systematically too high in some regions and too low in others, and the "
+    "coefficients describe the effects only on average."
+)
+
+
+class _Candidate(NamedTuple):
+    """A curve in one regressor, the product of two, or with none a curve in the predictor."""
+
+    parts: tuple[Regressor, ...]
+    chi2: float
+    df: int
+    pvalue: float
+    #: The root mean square of what is missed, in standard deviations of the errors.
+    size: float
+    large: bool
+
+    @property
+    def kind(self) -> str:
+        return "interaction" if len(self.parts) == 2 else "curvature"
+
+    @property
+    def evidence(self) -> str:
+        names = " and ".join(part.name for part in self.parts) or "the linear predictor"
+        added = "the product" if len(self.parts) == 2 else "the square and cube"
+        return (
+            f"Adding {added} of {names} gives chi-square {self.chi2:.3g} on {self.df} df, and "
+            f"moves the fit by {self.size:.2g} error sd"
+        )
+
+
+def check_mean(exam: Examination) -> None:
+    """Add the strongest departure and look again, since one fault shows in several tests."""
+    left: list[tuple[Regressor, ...]] = [(r,) for r in exam.regressors if not r.levels]
+    left += [(), *_pairs(exam.regressors)]
+    for _ in range(_MOST_ROUNDS):
+        tried = [(parts, _test(exam, parts)) for parts in left]
+        found = [candidate for _, candidate in tried if candidate is not None]
+        counts = pd.Series([candidate.kind for candidate in found]).value_counts()
+        found = [c._replace(pvalue=min(c.pvalue * counts[c.kind], 1)) for c in found]
+        # One variable is the simpler explanation, so it wins a close contest.
+        found.sort(key=lambda c: (c.df - c.chi2) * (1.25 if len(c.parts) == 1 else 1))
+        clear = (c for c in found if c.pvalue < exam.alpha(c.kind) and c.large)
+        best = next((c for c in clear if _is_confirmed(exam, c)), None)
+        if best is None:
+            doubt = "It rests on a few rows, or on errors that are unequal or correlated."
+            for c in sorted(found, key=lambda c: c.pvalue):
+                exam.judge(c.kind, c.pvalue, c.evidence, large=c.large, explained=doubt)
+            break
+        exam.judge(best.kind, best.pvalue, best.evidence)
+        _report(exam, best.parts)
+        left = [parts for parts, _ in tried if parts is not best.parts]
+        if not _mend(exam, best.parts):
+            break
+    exam.skip("curvature", "The model has no numeric term that could bend any further.")
+    many = len(exam.regressors) > _MOST_PAIRED
+    reason = f"It is tried for at most {_MOST_PAIRED} variables." if many else None
+    unmended = "It cannot be told from the curvature." if counts.get("interaction") else None
+    exam.skip("interaction", reason or unmended or "No product of two variables is left to add.")
+
+
+def check_replicates(exam: Examination) -> None:
+    fit = lack_of_fit.check_testable(exam.fit)
+    found, known = lack_of_fit.replicates(fit), known_dispersion(fit)
+    if found.sparse > 0.2:
+        raise InputError("The replicates expect too few counts for the deviance to be chi-square.")
+    dispersion = 1.0 if known and is_binary(fit) else max(found.dispersion, known or 0)
+    if not dispersion > 0:
+        raise InputError("The replicates agree exactly, so they show no error.")
+    chi2, df = found.deviance / dispersion, np.inf if dispersion == known else found.df_within
+    size = np.sqrt(max(chi2 - found.df, 0) / fit.nobs)
+    evidence = (
+        f"The means of the {found.df + fit._rank:,} settings of the predictors differ from the fit "
+        f"{chi2 / found.df:.3g} times as much in variance as their replicates explain"
+    )
+    clustered = "The standard errors allow for clusters." if exam.sandwich == "cluster" else None
+    pvalue = upper_tail(chi2, found.df, df)
+    if exam.judge("lack of fit", pvalue, evidence, large=size >= _SMALL, handled=clustered):
+        cells = ":".join(r.code if r.levels else f"C({r.code})" for r in exam.regressors)
+        original = exam.original
+        exam.report(
+            "rows with the same predictors agree better with each other than with the model.",
+            _CONSEQUENCE,
+            "Look for a missing interaction or curve, or for a batch that the replicates share.",
+            calls.refit(original, terms=f" + {cells}")
+            if original.formula and cells
+            else "jg.diagnostics.lack_of_fit(fit, 'replicates')",
+        )
+
+
+def _pairs(regressors: list[Regressor]) -> Iterator[tuple[Regressor, ...]]:
+    if len(regressors) <= _MOST_PAIRED:
+        for a, b in combinations(regressors, 2):
+            if max(a.levels - 1, 1) * max(b.levels - 1, 1) <= _MOST_CELLS:
+                yield a, b
+
+
+def _columns(exam: Examination, parts: tuple[Regressor, ...]) -> np.ndarray:
+    frame = exam.fit._frame
+    centre = frame.predictor.has_intercept
+    if len(parts) == 2:
+        a, b = (
+            (r.values[:, None] == np.arange(1, r.levels)) * 1.0
+            if r.levels
+            else standardized(r.values, centre)[:, None]
+            for r in parts
+        )
+        return (a[:, :, None] * b[:, None]).reshape(len(a), -1)
+    # Without the offset, whose own slope would otherwise come in with the powers.
+    values = parts[0].values if parts else predictor_values(exam.fit) - frame.offset
+    t = standardized(values, centre)
+    return np.column_stack([t * t, t * t * t])
+
+
+def _test(exam: Examination, parts: tuple[Regressor, ...]) -> _Candidate | None:
+    """The score test, on a dispersion no smaller than what the larger model leaves."""
+    working, fit = exam.working, exam.fit
+    basis = working.span.extension(_columns(exam, parts))
+    m = basis.shape[1]
+    if not 0 < m <= working.df - 2:
+        return None
+    drop = np.sum(((working.span.copies * working.residuals) @ basis) ** 2)
+    known, left = known_dispersion(fit), max(working.squares - drop, 1e-14 * drop)
+    dispersion = known if known and is_binary(fit) else max(left / (working.df - m), known or 0)
+    chi2, df = drop / dispersion, np.inf if dispersion == known else working.df - m
+    missed = max(chi2 - m, 0)
+    size = np.sqrt(missed / fit.nobs)
+    large = size >= _SMALL
+    if isinstance(fit, GLMFit) and (
+        fit.family.link.unit_interval or fit.family.link == links.Log()
+    ):
+        # Rare events are so noisy that a large error in their rate is small beside their sd.
+        large |= missed * dispersion >= _SMALL_ON_LINK**2 * fit._fisher_weights.sum()
+    return _Candidate(parts, chi2, m, float(upper_tail(chi2, m, df)), size, large)
+
+
+def _is_confirmed(exam: Examination, candidate: _Candidate) -> bool:
+    """A Wald test with a jackknife covariance, which one row or unequal variances cannot fool."""
+    working = exam.working
+    span, basis = working.span, working.span.extension(_columns(exam, candidate.parts))
+    coef = (span.copies * working.residuals) @ basis
+    left, rest = working.residuals - basis @ coef, 1 - span.leverage - np.sum(basis**2, axis=1)
+    pulls = basis * np.where(rest > 1e-9, left / np.maximum(rest, 1e-9), working.residuals)[:, None]
+    labels = [*exam.fit._frame.extra_columns.values()]
+    if labels:
+        totals = pd.DataFrame(pulls * span.copies[:, None]).groupby(labels[0]).sum().to_numpy()
+        covariance = totals.T @ totals
+    else:
+        covariance = (
+            (pulls.T * span.copies) @ pulls * _serial_inflation(working, left, basis @ coef)
+        )
+    covariance += 1e-12 * (coef @ coef) * np.eye(len(coef))
+    chi2 = coef @ np.linalg.solve(covariance, coef)
+    return bool(upper_tail(chi2, candidate.df, working.df - candidate.df) < CONFIRMATION)
+
+
+def _serial_inflation(working: Working, errors: np.ndarray, curve: np.ndarray) -> float:
+    """By how much errors that follow each other inflate the variance of a slowly moving curve."""
+    if (working.span.copies != 1).any() or not errors.any():
+        return 1.0
+    both = np.prod([v[1:] @ v[:-1] / (v @ v) for v in (errors, curve)])
+    both = np.clip(both, 0, 0.95)
+    return (1 + both) / (1 - both)
+
+
+def _mend(exam: Examination, parts: tuple[Regressor, ...]) -> bool:
+    frame = exam.fit._frame
+    if not hasattr(exam.fit, "_with_frame") or "group" in frame.extra_columns:
+        return False
+    predictor = widened(frame.predictor, _columns(exam, parts))
+    try:
+        exam.mend(exam.fit._with_frame(with_fields(frame, predictor=predictor)))
+    except InputError:
+        return False
+    return True
+
+
+def _report(exam: Examination, parts: tuple[Regressor, ...]) -> None:
+    fit = exam.original
+    if len(parts) == 2:
+        a, b = parts
+        symptom = f"the effect of {a.name} depends on {b.name}."
+        advice = "Add their product, or transform the response so that the effects add up."
+        remedy = _with_terms(exam, [f"{a.code}:{b.code}"], [f"{_x(exam, a)} * {_x(exam, b)}"])
+    elif parts:
+        symptom = f"the effect of {parts[0].name} bends in a way that the model does not."
+        advice = "Add a power or a spline such as bs(x, df=5), or transform the variable."
+        remedy = _with_powers(exam, parts[0])
+    else:
+        symptom = "the residuals bend along the fitted values."
+        advice = (
+            "The effects do not add up on this scale. Change the link or transform the response."
+        )
+        family, link = calls.requested_family(fit), links.as_link("log")
+        if family.support.upper == 1:
+            link = links.Cloglog() if family.link == links.Logit() else links.Logit()
+        elif family.link == link:
+            link = links.Power(0.5)
+        remedy = calls.box_cox(fit) or calls.refit(fit, family=replace(family, link=link))
+        numeric = [r for r in exam.regressors if not r.levels]
+        if isinstance(fit, RobustFit) or (family.support.lower < 0 and "box_cox" not in remedy):
+            # No other link suits a response of either sign.
+            remedy = "jg.diagnostics.curvature(fit)" if numeric else "jg.plot(fit)"
+    exam.report(symptom, _CONSEQUENCE, advice, remedy)
+
+
+def _with_powers(exam: Examination, regressor: Regressor) -> str:
+    working, columns = exam.working, _columns(exam, (regressor,))
+    square, both = (working.span.extension(columns[:, :k]) for k in (1, 2))
+    weighted = working.span.copies * working.residuals
+    by_square, by_both = (np.sum((weighted @ basis) ** 2) for basis in (square, both))
+    powers = [2] * square.shape[1] + [3] * bool(by_square < 0.75 * by_both)
+    values, code = regressor.values, regressor.code
+    if abs(values.mean()) > 100 * values.std():
+        code = f"center({code})"
+    terms = [f"I({code}**{power})" for power in powers]
+    return _with_terms(exam, terms, [f"{_x(exam, regressor)} ** {power}" for power in powers])
+
+
+def _with_terms(exam: Examination, terms: list[str], columns: list[str]) -> str:
+    if exam.original.formula is None:
+        return calls.refit(exam.original, data=f"np.column_stack([X, {', '.join(columns)}])")
+    return calls.refit(exam.original, terms="".join(f" + {term}" for term in terms))
+
+
+def _x(exam: Examination, regressor: Regressor) -> str:
+    """The regressor as a column of X, for a fit from arrays."""
+    predictor = exam.original._frame.predictor
+    if predictor.named:
+        return f"X[{regressor.name!r}]"
+    return f"X[:, {predictor.terms[regressor.name][0]}]"

@@ -1,0 +1,122 @@
+"""Single rows that do not fit, or that decide the estimates."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxglm.diagnostics.assumptions.deleted import outlier_df
+from jaxglm.diagnostics.assumptions.working import as_glm
+from jaxglm.diagnostics.checkup import calls
+from jaxglm.diagnostics.checkup.examination import Examination
+from jaxglm.diagnostics.influence import influence
+from jaxglm.errors import InputError, PrecisionWarning
+from jaxglm.models import residuals
+from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.response import is_fractional
+from jaxglm.models.robust import RobustFit
+
+_MOST_REFITS = 25
+#: Outliers matter once they add this share to the variance, or lie twice as far out as the bound.
+_SMALL_SHARE = 0.02
+
+
+def check_outliers(exam: Examination) -> None:
+    fit, t, bound = exam.fit, exam.studentized.copy(), exam.outlier_bound
+    if exam.has("overdispersion"):
+        raise InputError("They can be judged once the overdispersion is mended.")
+    if isinstance(fit, GLMFit) and not fit._is_linear:
+        rows = _largest(exam, np.abs(t), 0.8 * bound)
+        if len(rows):
+            t[rows] = _refitted(exam, fit, rows, t[rows])
+    t /= np.sqrt(exam.excess) * np.maximum(exam.local_sd, 1)
+    order = np.argsort(-np.abs(t))
+    rows = order[: max(np.sum(np.abs(t) > bound), 1)]
+    gross = abs(t[order[0]]) > 2 * bound
+    if exam.judge(
+        "outlier",
+        2 * special.stdtr(outlier_df(fit), -abs(t[order[0]])) * fit.nobs,
+        f"Chance allows studentized residuals up to {bound:.3g}; the largest "
+        f"{'are' if len(rows) > 1 else 'is'} in {exam.name_rows(rows, t)}",
+        large=gross or fit._frame.frequencies[rows] @ t[rows] ** 2 > _SMALL_SHARE * fit.nobs,
+        explained="They lie in the long tail." if exam.has("skewness") and not gross else None,
+        handled="The robust fit discounts them." if isinstance(fit, RobustFit) else None,
+    ):
+        exam.report(
+            f"{len(rows):,} rows lie far from the fit."
+            if len(rows) > 1
+            else "one row lies far from the fit.",
+            "Outliers pull the estimates towards them and inflate the estimated spread.",
+            "Check these rows for mistakes. Do not drop them without a reason: compare with a fit "
+            "that discounts them, and report both.",
+            calls.robust(exam.original) or calls.inspect_rows(exam.positions(rows)),
+            rows,
+        )
+
+
+def check_influence(exam: Examination) -> None:
+    fit = as_glm(exam.original, "The search for influential rows")
+    exam.working  # noqa: B018  (It refuses a fit without residuals.)
+    h = fit._leverage / np.maximum(fit._frame.frequencies, 1)
+    pull = fit._residuals("pearson") * (fit._robustness if isinstance(fit, RobustFit) else 1)
+    odds = np.divide(h, (1 - h) ** 2, out=np.zeros_like(h), where=h < 1 - 1e-10)
+    cook = pull**2 * odds / (max(fit._rank, 1) * fit.dispersion)
+    # One step is too short where a row holds the fit close to itself.
+    rows = _largest(exam, np.maximum(cook, np.where(odds > 0, h / 2, 0)), 0.25)
+    if len(rows):
+        exact = _deleted(exam, fit, rows, "cooks_distance")[0]
+        cook[rows] = np.where(np.isnan(exact), cook[rows], exact)
+    cook /= exam.excess
+    order = np.argsort(-cook)
+    rows = order[: max(np.sum(cook > 1), 1)]
+    # With few rows for each coefficient, every row counts for much.
+    common = cook[rows[0]] < 12 * fit._rank / fit.nobs
+    scaled = " (relative to the overdispersion)" if exam.has("overdispersion") else ""
+    if exam.judge(
+        "influence",
+        np.nan,
+        f"Cook's distance{scaled} is largest in {exam.name_rows(rows, cook)}; the limit is 1",
+        large=cook[rows[0]] > 1,
+        explained="With so few rows for each coefficient, that is common." if common else None,
+    ):
+        exam.report(
+            f"leaving out {'any of these rows' if len(rows) > 1 else 'one row'} moves the "
+            "coefficients by more than their uncertainty.",
+            "The conclusions rest on single rows.",
+            "Check them for mistakes, and report the estimates with and without them.",
+            calls.inspect_rows(exam.positions(rows)),
+            rows,
+        )
+
+
+def _largest(exam: Examination, values: np.ndarray, least: float) -> np.ndarray:
+    """The rows that are worth an exact refit. A refit would delete all copies of a row."""
+    rows = np.flatnonzero((values > least) & (exam.fit._frame.frequencies <= 1))
+    return rows[np.argsort(-values[rows])[:_MOST_REFITS]]
+
+
+def _deleted(exam: Examination, fit: GLMFit, rows: np.ndarray, *names: str) -> list[Any]:
+    deleted = influence(fit, rows=exam.positions(rows))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PrecisionWarning)  # Three digits are enough here.
+        return [deleted._values(name) for name in names]
+
+
+def _refitted(exam: Examination, fit: GLMFit, rows: np.ndarray, rough: np.ndarray) -> np.ndarray:
+    """The mean-shift test, but no more than the row's own tail probability bears out.
+
+    The test is only asymptotically normal: a skewed family makes it too quick on the short side.
+    """
+    exact, loo_eta, loo_dispersion, rest = _deleted(
+        exam, fit, rows, "student_resid", "loo_eta", "comparable_dispersion", "rest"
+    )
+    known, weights = np.isfinite(exact + loo_eta), fit._distribution_weights
+    t = np.where(known, exact, rough)
+    counts = fit._y * weights if fit.family.weights_are == "trials" else fit._y
+    if not fit.family.has_likelihood or (fit.family.discrete and is_fractional(counts).any()):
+        return t
+    eta, dispersion = fit._eta.copy(), np.full(len(weights), fit.dispersion)
+    eta[rows[known]], dispersion[rows[known]] = loo_eta[known], loo_dispersion[known]
+    z = residuals.quantile(fit.family, fit._y, eta, weights, dispersion, exam.seed)[rows]
+    return np.sign(t) * np.fmin(np.abs(t), np.abs(z) * np.sqrt(rest))
