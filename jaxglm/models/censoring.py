@@ -1,6 +1,6 @@
 """Check a response that may be censored against its family, and turn it into bounds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from jaxglm.core.censored import Censoring
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
+from jaxglm.formula.table import Table, snapshot
 from jaxglm.models.response import check_response, is_fractional
 
 
@@ -93,6 +94,55 @@ def bounds_of(frame: ModelFrame, family: Family) -> Bounds:
     )
     first, last = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
     return Bounds(lower, upper, first + (last - first) / 2)
+
+
+def limits_of(
+    frame: ModelFrame, family: Family, rows: Any, data: Any, left: Any, right: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each row would be censored: at `left` and `right`, or else as the formula says.
+
+    `rows` is the frame itself, or the new rows that it made from `data`.
+    """
+    response, n = frame.response, int(rows.used.sum())
+    own = response.left_limit, response.right_limit
+    limits = []
+    sides = ("left", left, response.upper_strict), ("right", right, response.lower_strict)
+    for k, (side, given, strict) in enumerate(sides):
+        seen, overridden = own[k], left is not None or right is not None
+        if given is not None:
+            limit = limit_argument(side, given, data)[rows.used]
+        elif seen is None or (overridden and np.isinf(seen).all()):
+            limit = np.full(n, (-np.inf, np.inf)[k])
+        elif family.discrete and np.any(strict):  # The limit behind "<5" is not the 5 in the data.
+            limit = np.full(n, np.nan)
+        else:
+            limit = seen if rows is frame else rows.limits()[k]
+        if np.isnan(limit).any():
+            raise InputError(
+                f"The data do not give the {side} limit of {rows.describe_rows(np.isnan(limit))}. "
+                f"Pass {side}= as a number, column or array; infinity means no limit."
+            )
+        limits.append(limit)
+    check_limits(limits[0], limits[1], rows)
+    return limits[0], limits[1]
+
+
+def limit_argument(side: str, given: Any, data: Any) -> np.ndarray:
+    """A number, column name or array as limits for all rows of `data`."""
+    table = Table(snapshot(data))
+    column = table.argument(side, table.own(side, given))
+    return table.rows().numbers(column)
+
+
+def check_limits(left: np.ndarray, right: np.ndarray, rows: Any) -> None:
+    if (crossed := ~(left < right)).any():
+        where = rows.describe_rows(crossed)
+        raise InputError(f"The left limit must lie below the right one, but does not in {where}.")
+
+
+def censor(draws: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(n, m) draws as they would be recorded."""
+    return np.clip(draws, left[:, None], right[:, None])
 
 
 def _whole(lower: np.ndarray, strict: np.ndarray | None) -> np.ndarray:
