@@ -29,13 +29,23 @@ GUIDE: dict[str, Any] = {"color": DARK, "linewidth": 0.8, "linestyle": ":", "zor
 BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0, "zorder": 0.5}
 
 
+def shorten(words: str, most: int) -> str:
+    return words if len(words) <= most else words[: most - 1] + "…"
+
+
 def text(value: Any, most: int = 48) -> str:
     """A user's name or label, cut to `most` characters, that matplotlib will show as it is."""
     shown = " ".join("".join(c if c.isprintable() else " " for c in str(value)).split())
-    if len(shown) > most:
-        shown = shown[: most - 1] + "…"
+    shown = shorten(shown, most)
     # A legend hides labels that begin with an underscore, and dollars would enclose mathematics.
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
+
+
+def row_label(label: Any) -> str:
+    """An index label without the brackets of a MultiIndex, or the midnight of a date."""
+    if isinstance(label, tuple):
+        return ", ".join(map(row_label, label))
+    return str(label).removesuffix(" 00:00:00")
 
 
 def axes(ax: Axes | None = None) -> Axes:

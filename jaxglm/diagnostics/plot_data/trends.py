@@ -1,0 +1,200 @@
+"""Residuals against fitted values and variables: is the model right for the mean and spread?"""
+
+import contextlib
+import inspect
+from typing import Any
+
+import numpy as np
+
+from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.plot_data.analysis import Analysis
+from jaxglm.diagnostics.plot_data.scatter import Scatter, scatter, smoothing
+from jaxglm.diagnostics.plot_data.smooth import Curve, smooths
+from jaxglm.diagnostics.plot_data.variables import (
+    Axis,
+    component_effect,
+    grid_for,
+    is_lopsided,
+    predict_along,
+    read_axis,
+)
+from jaxglm.errors import InputError
+from jaxglm.models import residuals
+from jaxglm.models.base import critical_value
+from jaxglm.models.censoring import bounds_of
+from jaxglm.models.rowwise import rowwise
+
+_MOST_GROUPS = 8
+
+
+@double_precision
+def against_fitted(analysis: Analysis) -> Scatter:
+    kind, x, reference = analysis.trend_kind, _fitted_axis(analysis), None
+    if analysis.is_glm:
+        eta = analysis.fit._eta
+        grid = np.linspace(eta.min(), eta.max(), 101)
+        typical = _average_over_rows(analysis, eta)
+        means = rowwise(residuals.mean, analysis.fit.family, grid)
+        reference = Curve(means, _constant_response(analysis, kind, typical, grid))
+    y, stack = Axis(analysis.name(kind), analysis.observed(kind)), analysis.stack(kind)
+    return scatter(analysis, x, y, stack, kind, x_stack=analysis.fitted_stack, reference=reference)
+
+
+def spread_against_fitted(analysis: Analysis) -> Scatter:
+    return _spread(analysis, _fitted_axis(analysis), analysis.fitted_stack)
+
+
+def spread_against_weights(analysis: Analysis) -> Scatter:
+    weights = analysis.weights
+    if np.ptp(weights) == 0:
+        raise InputError("All rows of this fit have the same weight.")
+    return _spread(analysis, Axis("weight", weights, log=is_lopsided(weights)), None)
+
+
+def observed_against_fitted(analysis: Analysis) -> Scatter:
+    x, y = _fitted_axis(analysis), response_axis(analysis)
+    log = x.log and bool(y.values.min() > 0)
+    x, y = x._replace(log=log), y._replace(log=log)
+    diagonal = np.array([x.values.min(), x.values.max()])
+    stack, reference = analysis.response_stack, Curve(diagonal, diagonal)
+    # A smooth through limits would pass for one of the latent response.
+    stack = stack * np.nan if analysis.frame.response.is_censored else stack
+    log &= bool(stack.min() > 0)
+    found = scatter(
+        analysis, x, y, np.log(stack) if log else stack, "response", x_stack=analysis.fitted_stack
+    )
+    curves = [Curve(c.x, np.exp(c.y)) if log else c for c in found.curves]
+    return Scatter(x, y, curves, found.extremity, reference)
+
+
+@double_precision
+def against_variable(analysis: Analysis, x: Axis) -> Scatter:
+    kind, reference = analysis.trend_kind, None
+    if analysis.is_glm and x.name in analysis.frame.variables:
+        with contextlib.suppress(InputError):
+            grid, eta = component_effect(analysis.fit, x)
+            typical = _average_over_rows(analysis, np.interp(x.values, grid, eta))
+            reference = Curve(grid, _constant_response(analysis, kind, typical, eta))
+    y = Axis(analysis.name(kind), analysis.observed(kind))
+    return scatter(analysis, x, y, analysis.stack(kind), kind, reference=reference)
+
+
+def by_group(analysis: Analysis, groups: Axis) -> Scatter:
+    kind = analysis.scaled_kind
+    y = Axis(analysis.name(kind, True), analysis.observed(kind, True))
+    return scatter(analysis, groups, y, analysis.stack(kind, True), kind)
+
+
+def smooths_by_group(analysis: Analysis, x: Axis, groups: Axis) -> list[Curve | None]:
+    """The smooth of the residuals within each level."""
+    kind, rows = analysis.trend_kind, analysis.rows
+    own, options = analysis.stack(kind)[:1], smoothing(analysis, kind)
+    inside = [groups.values[rows] == code for code in range(len(groups.levels or ()))]
+    found = (
+        smooths(np.where(i, x.values[rows], np.nan), own, log=x.log, **options) for i in inside
+    )
+    return [curves[0] if curves else None for curves in found]
+
+
+def read_groups(analysis: Analysis, by: Any) -> Axis:
+    groups = read_axis(analysis.frame, by, group=True)
+    if len(groups.levels or ()) > _MOST_GROUPS:
+        raise InputError(
+            f"{groups.name} has more than {_MOST_GROUPS} values, too many to tell apart by colour. "
+            "Merge them, or use residuals_by_group."
+        )
+    return groups
+
+
+@double_precision
+def partial_residuals(analysis: Analysis, x: Axis) -> Scatter:
+    """The variable's centred effect on the linear predictor, plus the working residuals."""
+    require_glm(analysis, "Partial residuals")
+    grid, eta = component_effect(analysis.fit, x)
+    effect = np.interp(x.values, grid, eta)
+    centre = _average_over_rows(analysis, effect)
+    y = Axis("effect + working residual", effect - centre + analysis.observed("working"))
+    if analysis.fit._is_linear:
+        y = y._replace(name="effect + residual")
+    stack = effect[analysis.rows] - centre + analysis.stack("working")
+    return scatter(analysis, x, y, stack, "working", reference=Curve(grid, eta - centre))
+
+
+def fitted_band(
+    analysis: Analysis, x: Axis, fixed: dict[str, Any], interval: str | None, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A grid along x, and on it the (1, g) prediction or the (3, g) prediction and interval."""
+    fit, grid = analysis.fit, grid_for(analysis.frame, x)
+    critical_value(level, np.inf)
+    offered = "interval" in inspect.signature(fit.predict).parameters and not getattr(
+        fit, "_no_wald", None
+    )
+    if interval == "prediction" and not offered:
+        raise InputError("This model has no prediction intervals: leave out interval=.")
+    if interval is None or not offered:
+        return grid, predict_along(fit, x, grid, fixed, **analysis.marginal).to_numpy()[None]
+    table = predict_along(fit, x, grid, fixed, interval=interval, level=level, **analysis.marginal)
+    return grid, table[["estimate", "lower", "upper"]].to_numpy().T
+
+
+def response_axis(analysis: Analysis) -> Axis:
+    response = analysis.frame.response
+    if response.trials is not None:
+        return Axis("proportion", response.values)
+    level = response.modelled_level
+    return Axis(response.name if level is None else f"{response.name} = {level}", response.values)
+
+
+@double_precision
+def censoring(analysis: Analysis) -> dict[str, np.ndarray]:
+    """Masks of the rows that are censored on the "left", the "right", or to an "interval"."""
+    if not analysis.frame.response.is_censored:
+        return {}
+    lower, upper, _ = bounds_of(analysis.frame, analysis.fit.family)
+    support, inexact = analysis.fit.family.support, lower < upper
+    right = inexact & (upper >= support.upper)
+    left = inexact & (lower <= support.lower) & ~right
+    return {"left": left, "right": right, "interval": inexact & ~left & ~right}
+
+
+def require_glm(analysis: Analysis, what: str) -> None:
+    if not analysis.is_glm:
+        raise InputError(
+            f"{what} need the working weights of a GLM, which this fit does not have. Use "
+            "residuals_vs_variable and jaxglm.influence."
+        )
+
+
+def _fitted_axis(analysis: Analysis) -> Axis:
+    values = analysis.fitted
+    spans_decades = analysis.fit.family.link.name == "log" and 0 < 20 * values.min() < values.max()
+    return Axis(
+        "marginal " * bool(analysis.marginal) + "fitted value", values, log=bool(spans_decades)
+    )
+
+
+def _spread(analysis: Analysis, x: Axis, x_stack: np.ndarray | None) -> Scatter:
+    kind = analysis.scaled_kind
+    y = Axis(f"√|{analysis.name(kind, True)}|", np.sqrt(np.abs(analysis.observed(kind, True))))
+    stack = np.sqrt(np.abs(analysis.stack(kind, True)))
+    return scatter(analysis, x, y, stack, kind, x_stack=x_stack)
+
+
+def _average_over_rows(analysis: Analysis, values: np.ndarray) -> float:
+    return float(np.average(values, weights=analysis.weights * analysis.frame.frequencies))
+
+
+def _constant_response(
+    analysis: Analysis, kind: str, typical: float, eta: np.ndarray
+) -> np.ndarray:
+    """The residual at each η of a row of median weight whose response is the mean at `typical`.
+
+    Such a response need not be a possible count, so the scaled deviance residual stands in for the
+    quantile residual, which it approximates.
+    """
+    fit, weight = analysis.fit, np.median(analysis.weights)
+    if kind == "quantile":
+        kind, weight = "deviance", weight / fit.dispersion
+        weight = 1.0 if fit.family.weights_are == "multipliers" else weight
+    response = rowwise(residuals.mean, fit.family, [typical])
+    return rowwise(residuals.KINDS[kind], fit.family, response, eta, weight)

@@ -1,0 +1,58 @@
+"""The Box-Cox profile, and predicted random intercepts."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxglm.diagnostics import box_cox_profile
+from jaxglm.diagnostics.plot_data.variables import Axis
+from jaxglm.errors import InputError
+from jaxglm.models.base import check_count, critical_value
+from jaxglm.models.intercept_result import RandomInterceptFit
+from jaxglm.plots import _marks, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def box_cox(result: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The profile likelihood of the Box-Cox power, with its interval.
+
+    `result` is a linear fit, or what `jaxglm.diagnostics.box_cox` returned for one.
+    """
+    if not isinstance(result, box_cox_profile.BoxCox):
+        result = box_cox_profile.box_cox(result)
+    curve, ends, ax = result.curve(), result.conf_int(level), style.axes(ax)
+    power = curve["power"].to_numpy()
+    ax.plot(power, curve["loglik"], color=style.BLUE, linewidth=1.8)
+    ax.axhline(result.loglik - critical_value(level, np.inf) ** 2 / 2, **style.GUIDE)
+    ax.axvline(result.estimate, color=style.RED, linewidth=1, label=f"λ = {result.estimate:.3g}")
+    name = f"{100 * level:g}% interval {ends[0]:.2g} to {ends[1]:.2g}"
+    lower, upper = np.clip(ends, power.min(), power.max())
+    ax.axvspan(lower, upper, color=style.BLUE, label=name, **style.BAND)
+    title = f"Box-Cox profile of {style.text(result.response, 22)}"
+    return style.finish(ax, title, "power λ (0: logarithm, 1: no change)", "log-likelihood")
+
+
+def random_effects(fit: Any, *, labels: int = 3, ax: Axes | None = None) -> Axes:
+    """The predicted intercepts in ascending order, each ± 2 posterior standard deviations."""
+    if not isinstance(fit, RandomInterceptFit):
+        raise InputError("This plot takes the result of jaxglm.random_intercept.")
+    table, ax = fit.random_effects.dropna().sort_values("estimate"), style.axes(ax)
+    estimate, margin = table["estimate"].to_numpy(), 2 * table["sd"].to_numpy()
+    x, lower, upper = (
+        Axis("rank", np.arange(1.0, len(table) + 1)),
+        estimate - margin,
+        estimate + margin,
+    )
+    y = Axis("intercept ± 2 sd", np.append(lower, upper))
+    _marks.frame_axes(ax, x, y)
+    some = slice(None, None, -(-len(table) // 300))
+    ax.vlines(x.values[some], lower[some], upper[some], style.BLUE, linewidth=0.8, alpha=0.6)
+    _marks.points(ax, x.values, estimate)
+    ax.axhline(0, **style.GUIDE)
+    count = check_count("labels", labels, least=0)
+    _marks.label_extremes(ax, x.values, estimate, np.abs(estimate), table.index, count)
+    return _marks.finish(ax, "Random intercepts", x, y)

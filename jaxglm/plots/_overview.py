@@ -1,0 +1,191 @@
+"""Which plots go together for a fit or its influence, and how each is read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxglm.diagnostics.influence import Influence
+from jaxglm.diagnostics.influence import influence as compute
+from jaxglm.diagnostics.plot_data.analysis import Analysis
+from jaxglm.diagnostics.plot_data.distribution import why_no_rootogram
+from jaxglm.errors import InputError
+from jaxglm.models.intercept_result import RandomInterceptFit
+from jaxglm.plots import _dependence, _estimates, _influence, _residuals, _variables, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Panel(NamedTuple):
+    """A plot that waits for its ``ax=``, and a sentence on how to read it."""
+
+    title: str
+    plot: Callable[..., Any]
+    reading: str = ""
+
+    def draw(self, ax: Axes) -> None:
+        """Draw the plot, or else the reason why it does not apply."""
+        try:
+            self.plot(ax=ax)
+        except InputError as error:
+            ax.clear()
+            style.excuse(ax, style.text(self.title, 42), str(error))
+
+
+_RESIDUAL_PLOTS: dict[str, tuple[str, Callable[..., Any], str]] = {
+    "fitted": (
+        "Residuals against fitted values",
+        _residuals.residuals_vs_fitted,
+        "If the red smooth bends more than the grey ones, the model for the mean is wrong.",
+    ),
+    "scale": (
+        "Scale and location",
+        _residuals.scale_location,
+        "If the red smooth slopes, or runs apart from the grey ones, the variance is wrong.",
+    ),
+    "qq": (
+        "Normal QQ plot",
+        _residuals.qq,
+        "A few points may leave the inner band by chance. None should leave the outer one.",
+    ),
+    "leverage": (
+        "Residuals against leverage",
+        _residuals.leverage,
+        "Rows to the right and far from 0 pull at the fit. Beyond a Cook contour, they steer it.",
+    ),
+    "order": (
+        "Residuals in order",
+        _dependence.residuals_vs_order,
+        "Drifts or waves mean dependence, if the rows are in an order that has a meaning.",
+    ),
+    "rootogram": (
+        "Rootogram",
+        _residuals.rootogram,
+        "A bar that ends below the grey band is a count that occurs too often; above, too rarely.",
+    ),
+    "weights": (
+        "Spread against weights",
+        _residuals.residuals_vs_weights,
+        "If the smooth slopes, the weights do not describe the rows' precision.",
+    ),
+    "intercepts": (
+        "Random intercepts",
+        lambda analysis, ax: _estimates.random_effects(analysis.fit, labels=analysis.labels, ax=ax),
+        "Look for groups that stand apart from the rest.",
+    ),
+    "observed": (
+        "Observed against fitted values",
+        _residuals.observed_vs_fitted,
+        "The scatter around the diagonal is what the model leaves unexplained.",
+    ),
+    "histogram": (
+        "Histogram",
+        _residuals.histogram,
+        "Look for skewness, a second peak and stragglers.",
+    ),
+    "lag": (
+        "Residuals against their lag",
+        _dependence.residuals_vs_lag,
+        "If the smooth slopes, each row resembles the one before it.",
+    ),
+}
+_MEASURES = {
+    "cooks_distance": "How far all coefficients move when the row is deleted.",
+    "leverage": "How remote the row is in the predictors, whatever its response.",
+    "student_resid": "The test of each row as an outlier; the limit allows for testing them all.",
+    "dfbetas": "The largest change of any coefficient, in standard errors, without the row.",
+    "dffits": "The change of the row's own fitted value, in standard errors, without it.",
+    "covratio": "Above 1 the row makes the estimates more precise, below 1 less so.",
+    "deviance_drop": "How much better the model fits without the row.",
+    "likelihood_distance": "How far all parameters move without the row, on the χ² scale.",
+}
+
+
+def residual_panels(analysis: Analysis, order: Any = None) -> tuple[list[Panel], list[Panel]]:
+    """The plots that the fit calls for, and those that may fill up a grid."""
+    single = bool((analysis.frame.frequencies == 1).all())
+    wanted = {
+        "leverage": analysis.is_glm,
+        "order": single,
+        "lag": single,
+        "rootogram": why_no_rootogram(analysis) is None,
+        "weights": np.ptp(analysis.weights) > 0,
+        "intercepts": isinstance(analysis.fit, RandomInterceptFit),
+    }
+    main: list[Panel] = []
+    spare: list[Panel] = []
+    for key, (title, plot, reading) in _RESIDUAL_PLOTS.items():
+        is_spare = key in ("histogram", "lag") or (key == "observed" and analysis.is_glm)
+        if wanted.get(key, True):
+            plot = partial(plot, order=order) if key in ("order", "lag") else plot
+            (spare if is_spare else main).append(Panel(title, partial(plot, analysis), reading))
+    return main, spare
+
+
+def model_panels(analysis: Analysis) -> list[Panel]:
+    """What a model other than a GLM needs beside its residuals."""
+    if analysis.is_glm:
+        return []
+    return curve_panels(analysis, analysis.frame.variables[:1])
+
+
+def variables_of(analysis: Analysis) -> list[str]:
+    """The columns that the mean depends on, then those of the other formulas."""
+    extra = analysis.frame.extra_predictors.values()
+    others = [name for p in extra for names in p.term_variables.values() for name in names]
+    return list(dict.fromkeys([*analysis.frame.variables, *others]))
+
+
+def variable_panels(analysis: Analysis, names: Sequence[str]) -> list[Panel]:
+    plot = _variables.residuals_vs_variable
+    return [Panel(f"Residuals against {name}", partial(plot, analysis, name)) for name in names]
+
+
+def curve_panels(analysis: Analysis, names: Sequence[str]) -> list[Panel]:
+    plot = _variables.fitted_curve
+    return [Panel(f"Fitted curve of {name}", partial(plot, analysis, name)) for name in names]
+
+
+def influence_panels(influence: Influence, labels: int = 5) -> list[Panel]:
+    index = partial(_influence.influence_index, influence, labels=labels)
+    available = {*influence._measures.scalars, "dfbetas"}
+    if not influence.fit.family.has_likelihood or np.isnan(influence.fit.loglik):
+        available.discard("likelihood_distance")
+    panels = [Panel(m, partial(index, m), text) for m, text in _MEASURES.items() if m in available]
+    if influence.method == "exact":
+        for name in influence.fit._estimates.index[influence.fit._n_coef :][:3]:
+            reading = f"The estimate of {name} without each row."
+            panels.append(Panel(name, partial(index, "family_params", column=name), reading))
+    if has_one_step(influence):
+        reading = "Off the diagonal, the classical approximation of Cook's distance misleads."
+        compare = partial(_influence.one_step_vs_exact, influence, labels=labels)
+        panels.insert(1, Panel("One step beside exact refits", compare, reading))
+    return panels
+
+
+def has_one_step(influence: Influence) -> bool:
+    """Whether the fit has one-step measures that differ from the exact ones."""
+    try:
+        compute(influence.fit, "one-step", influence._positions[:1])
+    except InputError:
+        return False
+    return not getattr(influence.fit, "_is_linear", False)
+
+
+def figure_of(panels: Sequence[Panel], title: str) -> Figure:
+    figure, axes = style.panels(len(panels), title=title)
+    for panel, ax in zip(panels, axes, strict=True):
+        panel.draw(ax)
+    return figure
+
+
+def describe(fit: Any) -> str:
+    """The model in one line, with its status if that is bad."""
+    status = "" if fit.converged else f"NOT CONVERGED ({fit.status}): "
+    model = style.shorten(fit.formula or "Fit from arrays", 70)
+    return f"{status}{model} · {fit.family.name}, {fit.family.link.name} link"

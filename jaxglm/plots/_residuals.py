@@ -1,0 +1,133 @@
+"""Residuals against fitted values, weights and leverage, and their distribution."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from jaxglm.diagnostics.plot_data import distribution, trends
+from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
+from jaxglm.diagnostics.plot_data.leverage import against_leverage, cook_contour
+from jaxglm.diagnostics.plot_data.variables import Axis
+from jaxglm.plots import _marks, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def residuals_vs_fitted(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
+    """The Tukey-Anscombe plot. A smooth that bends more than the simulated ones faults the mean.
+
+    Along the dashed line the response is constant. Transforming the response can straighten the
+    smooth only if that crosses each such line once.
+    """
+    analysis = Analysis.of(fit, options)
+    found = trends.against_fitted(analysis)
+    ax = _marks.draw(ax, analysis, found, "constant response")
+    return _marks.finish(ax, "Residuals against fitted values", found.x, found.y)
+
+
+def scale_location(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
+    """The size of the standardized residuals. A sloping smooth faults the variance."""
+    analysis = Analysis.of(fit, options)
+    found = trends.spread_against_fitted(analysis)
+    ax = _marks.draw(ax, analysis, found, zero=False)
+    return _marks.finish(ax, "Scale and location", found.x, found.y)
+
+
+def residuals_vs_weights(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
+    """The size of the standardized residuals. A sloping smooth faults the weights."""
+    analysis = Analysis.of(fit, options)
+    found = trends.spread_against_weights(analysis)
+    ax = _marks.draw(ax, analysis, found, zero=False)
+    return _marks.finish(ax, "Spread against weights", found.x, found.y)
+
+
+def observed_vs_fitted(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
+    """The response against its fitted value. Censored rows stand at their limit."""
+    analysis = Analysis.of(fit, options)
+    found = trends.observed_against_fitted(analysis)
+    ax = _marks.draw(ax, analysis, found, "observed = fitted", zero=False)
+    return _marks.finish(ax, "Observed against fitted values", found.x, found.y)
+
+
+def leverage(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
+    """Standardized Pearson residuals against leverage, with contours of Cook's distance.
+
+    The contours are those of the one-step distance, which is exact in the linear model. A row with
+    a frequency is shown as one of its copies.
+    """
+    analysis = Analysis.of(fit, options)
+    found = against_leverage(analysis)
+    ax = _marks.draw(ax, analysis, found, from_zero=True)
+    reach, height = ax.get_xlim()[1], np.abs(ax.get_ylim()).max()
+    for distance, dashes in ((0.5, "--"), (1, "-")):
+        h, r = cook_contour(analysis, distance, reach)
+        if r[-1] < height:
+            look: dict[str, Any] = {"color": style.DARK, "linewidth": 0.9, "linestyle": dashes}
+            ax.plot(h, r, label=f"Cook {distance}", **look)
+            ax.plot(h, -r, **look)
+    if (hidden := found.x.values == 1).any():
+        _marks.footnote(ax, f"Leverage 1, no residual: {analysis.frame.describe_rows(hidden)}")
+    return _marks.finish(ax, "Residuals against leverage", found.x, found.y)
+
+
+def qq(
+    fit: Any, *, level: float = 0.95, ax: Axes | None = None, **options: Unpack[Options]
+) -> Axes:
+    """The normal QQ plot of the standardized residuals, with envelopes from 199 simulations.
+
+    If the model holds, each point is within the inner envelope with probability `level`, and all
+    points together within the outer one.
+    """
+    analysis = Analysis.of(fit, options)
+    found, ax = distribution.qq(analysis, level), style.axes(ax)
+    x = Axis("normal quantile", found.normal)
+    y = Axis(analysis.name(analysis.scaled_kind, True), found.residuals)
+    in_view = [y.values] if found.pointwise is None else [y.values, *found.pointwise]
+    _marks.frame_axes(ax, x, y._replace(values=np.concatenate(in_view)))
+    bands = {f"{100 * level:g}% pointwise": found.pointwise, "simultaneous": found.simultaneous}
+    for (name, band), alpha in zip(bands.items(), (0.4, 0.2), strict=True):
+        if band is not None:
+            look = style.BAND | {"alpha": alpha, "rasterized": len(x.values) > 300}
+            ax.fill_between(x.values, band[0], band[1], color=style.GREY, label=name, **look)
+    ax.axline((0, 0), slope=1, **style.GUIDE)
+    _marks.rows(ax, analysis, x.values, y.values, found.rows)
+    labels = analysis.index[found.rows]
+    _marks.label_extremes(ax, x.values, y.values, np.abs(y.values), labels, analysis.labels)
+    if (infinite := np.isinf(y.values)).any():
+        mask = np.isin(np.arange(analysis.frame.n_used), found.rows[infinite])
+        _marks.footnote(ax, f"Infinite: {analysis.frame.describe_rows(mask)}")
+    elif found.is_sample:
+        _marks.footnote(ax, f"A random sample of {found.count:,}")
+    return _marks.finish(ax, "Normal QQ plot", x, y)
+
+
+def histogram(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
+    """The standardized residuals' histogram under the standard normal density."""
+    analysis = Analysis.of(fit, options)
+    (edges, density, normal), ax = distribution.histogram(analysis), style.axes(ax)
+    ax.stairs(density, edges, fill=True, color=style.BLUE, alpha=0.5)
+    ax.plot(*normal, color=style.DARK, linewidth=1.1, linestyle="--", label="standard normal")
+    return style.finish(ax, "Histogram", analysis.name(analysis.scaled_kind, True), "density")
+
+
+def rootogram(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
+    """How often each count occurs, as bars that hang from what the model expects.
+
+    On the root scale, a bar ends within 1 of the zero line about 19 times in 20. One that reaches
+    further down is a count that occurs too often.
+    """
+    found, ax = distribution.rootogram(Analysis.of(fit, options)), style.axes(ax)
+    places, ax.use_sticky_edges = np.arange(len(found.starts)), False
+    top, length = np.sqrt(found.expected), np.sqrt(found.observed)
+    ax.bar(places, length, 0.85, top - length, color=style.BLUE, alpha=0.5, label="observed")
+    ax.plot(places, top, "o-", color=style.RED, markersize=3, linewidth=1.5, label="expected")
+    ax.axhspan(-1, 1, color=style.GREY, label="chance", **style.BAND)
+    ax.axhline(0, color=style.DARK, linewidth=0.8)
+    names, pooled = [f"{start:.0f}" for start in found.starts], (np.diff(found.starts) > 1).any()
+    style.name_ticks(ax, [*names[:-1], f"{names[-1]}+"], most=54 // (len(names[-1]) + 2))
+    return style.finish(
+        ax, "Rootogram", "lowest count of the bar" if pooled else "count", "√frequency"
+    )

@@ -1,0 +1,178 @@
+"""Residuals and fitted curves against the columns of the data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from jaxglm.diagnostics.plot_data import leverage, trends
+from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
+from jaxglm.diagnostics.plot_data.variables import Axis, read_axis
+from jaxglm.errors import InputError
+from jaxglm.models.base import check_choice
+from jaxglm.plots import _marks, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def residuals_vs_variable(
+    fit: Any,
+    variable: Any,
+    *,
+    by: Any = None,
+    log: bool | None = None,
+    ax: Axes | None = None,
+    **options: Unpack[Options],
+) -> Axes:
+    """Residuals against a variable as the data have it, whether or not it is in the model.
+
+    The dashed line is the variable's component effect turned upside down, with the other variables
+    at typical values. The smooth would follow it if the variable had no effect at all.
+
+    Parameters
+    ----------
+    variable : column name or array
+    by : column name or array, optional
+        Gives each group a colour and a smooth. Smooths that cross suggest an interaction.
+    log : bool, optional
+        Use a logarithmic axis. By default, if the variable is positive and very skewed.
+    """
+    analysis = Analysis.of(fit, options)
+    x = read_axis(analysis.frame, variable, log=log)
+    if by is None:
+        found = trends.against_variable(analysis, x)
+        ax = _marks.draw(ax, analysis, found, "constant response")
+        return _marks.finish(ax, f"Residuals against {x.name}", x, found.y)
+
+    groups, ax, kind = trends.read_groups(analysis, by), style.axes(ax), analysis.trend_kind
+    y, across = Axis(analysis.name(kind), analysis.observed(kind)), _marks.jittered(x)
+    _marks.frame_axes(ax, x, y)
+    _points_by_group(ax, analysis, across, y.values, groups)
+    for curve, colour in zip(
+        trends.smooths_by_group(analysis, x, groups), style.COLOURS, strict=False
+    ):
+        if curve is not None:
+            ax.plot(*curve, color=colour, linewidth=1.8, zorder=4)
+    ax.axhline(0, **style.GUIDE)
+    _marks.label_extremes(ax, across, y.values, analysis.extremity, analysis.index, analysis.labels)
+    return _marks.finish(ax, f"Residuals by {groups.name}", x, y)
+
+
+def residuals_by_group(
+    fit: Any, group: Any, *, ax: Axes | None = None, **options: Unpack[Options]
+) -> Axes:
+    """Standardized residuals for each value of a column or array, with their quartiles.
+
+    A median outside the simulated ones is a group effect that the model lacks; boxes of unequal
+    height are unequal variances.
+    """
+    analysis = Analysis.of(fit, options)
+    found = trends.by_group(analysis, read_axis(analysis.frame, group, group=True))
+    ax = _marks.draw(ax, analysis, found)
+    return _marks.finish(ax, f"Residuals by {found.x.name}", found.x, found.y)
+
+
+def partial_residuals(
+    fit: Any,
+    variable: str,
+    *,
+    log: bool | None = None,
+    ax: Axes | None = None,
+    **options: Unpack[Options],
+) -> Axes:
+    """A variable's effect on the linear predictor, plus the working residuals.
+
+    The smooth shows the shape that the effect should have. In an interaction, the effect is that
+    at typical values of the other variables.
+    """
+    analysis = Analysis.of(fit, options)
+    found = trends.partial_residuals(analysis, read_axis(analysis.frame, variable, log=log))
+    ax = _marks.draw(ax, analysis, found, "fitted effect", zero=False)
+    return _marks.finish(ax, f"Partial residuals of {found.x.name}", found.x, found.y)
+
+
+def added_variable(
+    fit: Any, column: str, *, ax: Axes | None = None, **options: Unpack[Options]
+) -> Axes:
+    """The response against one column, each adjusted for the model's other columns.
+
+    The line's slope is the coefficient, and the labelled rows pull at it most. `column` is a name
+    in `fit.coef`, or a numeric column of the data that is not in the model yet; for a GLM the slope
+    is then the coefficient after one scoring step.
+    """
+    analysis = Analysis.of(fit, options)
+    found, slope = leverage.added_variable(analysis, column)
+    ax = _marks.draw(ax, analysis, found, f"slope {slope:.3g}", zero=False)
+    return _marks.finish(ax, f"Added variable {column}", found.x, found.y)
+
+
+def fitted_curve(
+    fit: Any,
+    variable: str,
+    *,
+    by: str | None = None,
+    interval: str | None = "confidence",
+    level: float = 0.95,
+    log: bool | None = None,
+    ax: Axes | None = None,
+    **options: Unpack[Options],
+) -> Axes:
+    """The data, and the prediction along one variable with its pointwise band.
+
+    Other numbers, offsets included, are held at their median and other factors at their most
+    common level. A model without confidence intervals gets the curve alone.
+
+    Parameters
+    ----------
+    by : str, optional
+        Another variable of the model, with a curve for each of its values.
+    interval : {"confidence", "prediction", None}
+    """
+    analysis = Analysis.of(fit, options)
+    check_choice("interval", interval, ["confidence", "prediction", None])
+    x, y = read_axis(analysis.frame, variable, log=log), trends.response_axis(analysis)
+    groups = None if by is None else trends.read_groups(analysis, by)
+    others = [name for name in analysis.frame.variables if name != x.name]
+    if groups is not None and groups.name not in others:
+        raise InputError(
+            f"by must be another variable of the model: {', '.join(others) or 'none'}."
+        )
+    settings = [{}] if groups is None else [{groups.name: value} for value in groups.levels or ()]
+    bands = [trends.fitted_band(analysis, x, fixed, interval, level) for fixed in settings]
+
+    ax = style.axes(ax)
+    # A band may be far wider than the data, which must not be squashed for it.
+    heights = np.concatenate([values.ravel() for _, values in bands])
+    slack = np.ptp(y.values) / 3
+    heights = np.clip(heights, y.values.min() - slack, y.values.max() + slack)
+    _marks.frame_axes(ax, x, y._replace(values=np.append(y.values, heights)))
+    if groups is None:
+        _marks.rows(ax, analysis, _marks.jittered(x), y.values)
+    else:
+        _points_by_group(ax, analysis, _marks.jittered(x), y.values, groups)
+    for k, (grid, (estimate, *ends)) in enumerate(bands):
+        colour = style.RED if groups is None else style.COLOURS[k]
+        name = "latent mean" if analysis.frame.response.is_censored else "fitted"
+        names = (name, f"{100 * level:g}% {interval}") if groups is None else (None, None)
+        if x.levels is not None:
+            grid = grid + 0.6 * ((k + 0.5) / len(bands) - 0.5)
+        look: dict[str, Any] = {"color": colour, "linewidth": 1.8, "zorder": 4}
+        ax.plot(grid, estimate, "-" if x.levels is None else "D", label=names[0], **look)
+        if ends and x.levels is None:
+            ax.fill_between(grid, ends[0], ends[1], color=colour, label=names[1], **style.BAND)
+        elif ends:
+            ax.vlines(grid, ends[0], ends[1], label=names[1], **look)
+    if len(others) > (groups is not None) or analysis.frame.has_offset:
+        x = x._replace(name=f"{x.name}, other variables typical")
+    return _marks.finish(ax, "Fitted curve", x, y)
+
+
+def _points_by_group(
+    ax: Axes, analysis: Analysis, x: np.ndarray, y: np.ndarray, groups: Axis
+) -> None:
+    for code, level in enumerate(groups.levels or ()):
+        look = {"colour": style.COLOURS[code], "marker": style.MARKERS[code]}
+        own = np.where(groups.values == code, x, np.nan)
+        _marks.points(ax, own, y, analysis.sizes, label=style.text(level, 16), **look)
