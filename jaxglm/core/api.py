@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm.core.arrays import as_problem
 from jaxglm.core.design import Design
 from jaxglm.core.glm import Hints, Solution, solve
 from jaxglm.core.glm_objective import Rows
+from jaxglm.core.variance_search import needs_search, solve_with_variance
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
 
@@ -44,10 +46,14 @@ def fit(
     return fit_problem(design, rows, as_family(family), ridge)
 
 
-@jax.jit
+@compiled
 def fit_problem(design: Design, rows: Rows, family: Family, ridge: Any) -> Solution:
     p, dtype = design.shape[1], rows.y.dtype
     family = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), family)
+    if needs_search(family):
+        if ridge is not None:
+            raise InputError("ridge needs values for the parameters of the variance function.")
+        return solve_with_variance(design, rows, family)
     start = jnp.full(p + len(family.estimated), jnp.nan, dtype)
     hints = Hints(jnp.ones(p, bool), start, jnp.ones_like(rows.y))
     return solve(design, rows, family, ridge_vector(design, rows, ridge), hints)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm.core.blocks import sum_rows
 from jaxglm.core.design import Design, dot
 
@@ -89,7 +90,7 @@ def find_basis(
     return jax.lax.while_loop(lambda carry: carry[1], attempt, (blank, jnp.array(n > 0)))[0]
 
 
-@jax.jit
+@compiled
 def null_space(design: Design, weights: Array, keep: Array) -> Array:
     """A (p, p) array whose columns span the β with Xβ = 0 on the rows of positive weight."""
     basis = find_basis(design, weights, keep)

@@ -8,14 +8,15 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import record, replace
 from jaxglm.core.basis import Basis, find_basis
 from jaxglm.core.design import Design, dot
 from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.glm_start import average_response, choose_start, typical_predictor
+from jaxglm.core.glm_start import choose_start, typical_predictor, with_valid_responses
 from jaxglm.core.implicit import stationary
 from jaxglm.core.newton import Minimum, minimize, restrict
-from jaxglm.core.objective import Designs, predictors
+from jaxglm.core.objective import Designs, partials, predictors
 from jaxglm.core.status import Status, is_converged
 from jaxglm.families.base import Family
 
@@ -113,11 +114,11 @@ class Hints(NamedTuple):
     max_steps: Any = 100
 
 
-@jax.jit
+@compiled
 def solve(design: Design, rows: Rows, family: Family, ridge: Any, hints: Hints) -> Solution:
     """Fit a GLM. `ridge` is None, or a (p,) array with each coefficient's penalty."""
     p, valid = design.shape[1], is_valid(rows, family)
-    rows = replace(rows, y=jnp.where(rows.live, rows.y, stop_gradient(average_response(rows))))
+    rows = with_valid_responses(rows)
     weights = stop_gradient(rows.weights * rows.frequencies * hints.emphasis)
     basis = find_basis(stop_gradient(design), weights, hints.keep, stop_gradient(ridge))
     penalty = None
@@ -293,7 +294,9 @@ def _judge(
         # After a Newton step, the linearised scores s + w Δη solve the score equations exactly.
         # If they keep their signs in all extreme rows, no direction improves these rows without
         # harming others, and a finite maximum exists. Under separation some must lose theirs.
-        _, slope, *observed = objective.derivatives(eta, rows, 1 if scoring else 2)
+        _, slope, *observed = partials(
+            lambda first: objective.row_loss((*first, *eta[1:]), rows), eta[:1], 1 if scoring else 2
+        )
         curvature = observed[0][0, 0] if observed else objective.expected_curvature(eta, rows)
         change = curvature * predictors(objective.designs, minimum.step)[0]
         escaping = extreme & (-change * jnp.sign(slope[0]) > 0.3 * jnp.abs(slope[0]))

@@ -12,9 +12,12 @@ from jaxglm.core.newton import Box, Evaluation
 from jaxglm.core.objective import (
     Designs,
     Predictors,
+    RowFunction,
     RowObjective,
     chain_gradient,
     chain_hessian,
+    derivatives,
+    partials,
     predictors,
 )
 from jaxglm.families.base import Family
@@ -84,13 +87,29 @@ class GLMObjective(RowObjective):
         return mean, self.family.with_values(values)
 
     def row_loss(self, eta: Predictors, rows: Rows) -> Array:
+        return self._loss(eta, rows, rows.shifted, None)
+
+    def differentiate(self, function: RowFunction, eta: Predictors, order: int) -> list[Array]:
+        return (partials if len(eta) <= 2 else derivatives)(function, eta, order)
+
+    def removed_loss(self, eta: Predictors, rows: Rows) -> Array:
+        return self._loss(eta, rows, None, self.shift_only)
+
+    def outside(self, eta: Predictors, rows: Rows) -> Array | bool:
+        beyond: Array | bool = False
+        for slack in self.slacks(self.unpack(eta, rows)[0]):
+            beyond |= slack <= 0
+        return beyond
+
+    def _loss(self, eta: Predictors, rows: Rows, no_deviance: Any, no_saturated: Any) -> Array:
         mean, family = self.unpack(eta, rows)
         loss = rows.weights * family.unit_deviance(rows.y, mean) / 2
         if self.family.estimated:
-            loss = loss if rows.shifted is None else jnp.where(rows.shifted, 0, loss)
+            loss = loss if no_deviance is None else jnp.where(no_deviance, 0, loss)
             weights = jnp.where(rows.live, rows.weights, 1)
             saturated = family.saturated_log_prob(rows.y, family.dispersion, weights)
-            loss = loss / family.dispersion - jnp.where(rows.live, saturated, 0)
+            counted = rows.live if no_saturated is None else rows.live & ~no_saturated
+            loss = loss / family.dispersion - jnp.where(counted, saturated, 0)
         if self.barrier is not None:
             loss -= self.barrier * rows.weights * sum(map(jnp.log, self.slacks(mean)))
         return rows.frequencies * loss

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxglm._pytree import replace
 from jaxglm.core.basis import Basis
 from jaxglm.core.glm_objective import GLMObjective, Rows
 from jaxglm.core.objective import Designs, predictors
@@ -14,6 +15,12 @@ from jaxglm.families.links import IDENTITY, Log
 def average_response(rows: Rows) -> Array:
     mass = rows.weights * rows.frequencies
     return jnp.sum(mass * jnp.where(rows.live, rows.y, 0)) / jnp.sum(mass)
+
+
+def with_valid_responses(rows: Rows) -> Rows:
+    """Give the rows that do not count a response that cannot turn a sum into NaN."""
+    stand_in = jax.lax.stop_gradient(average_response(rows))
+    return replace(rows, y=jnp.where(rows.live, rows.y, stand_in))
 
 
 def typical_predictor(rows: Rows, family: Family) -> Array:

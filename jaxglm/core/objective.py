@@ -5,7 +5,7 @@ X' v and X' diag(w) X.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from jaxglm.core.newton import Evaluation, made_definite
 #: One entry for each predictor. None stands for a single parameter that all rows share.
 Designs = tuple[Design | None, ...]
 Predictors = tuple[Array, ...]
+RowFunction = Callable[[Predictors], Array]
 
 
 class RowObjective:
@@ -44,6 +45,14 @@ class RowObjective:
         """The rows with those marked in `deleted` taken out."""
         return replace(rows, frequencies=jnp.where(deleted, 0, rows.frequencies))
 
+    def removed_loss(self, eta: Predictors, rows: Any) -> Array:
+        """What `without` takes out of each row's loss."""
+        return self.row_loss(eta, rows)
+
+    def outside(self, eta: Predictors, rows: Any) -> Array | bool:
+        """The rows whose loss is undefined although its derivatives may be finite."""
+        return False
+
     def evaluate(self, theta: Array, cautious: Any = False) -> Evaluation:
         def block(part: tuple[Designs, Any]) -> tuple[Array, Array, Array]:
             designs, rows = part
@@ -56,7 +65,11 @@ class RowObjective:
         return Evaluation(value, gradient, hessian, jnp.ones_like(value))
 
     def derivatives(self, eta: Predictors, rows: Any, order: int) -> list[Array]:
-        return derivatives(lambda eta: self.row_loss(eta, rows), eta, order)
+        return self.differentiate(lambda eta: self.row_loss(eta, rows), eta, order)
+
+    def differentiate(self, function: RowFunction, eta: Predictors, order: int) -> list[Array]:
+        """`derivatives`, or `partials` for an objective that compiles better with them."""
+        return derivatives(function, eta, order)
 
     def sum(self, function: Callable[[tuple[Designs, Any]], Any], width: int = 0) -> Any:
         """Add up a function of (designs, rows) over blocks of rows."""
@@ -84,13 +97,13 @@ def predictors(designs: Designs, theta: Array) -> Predictors:
     return tuple(part[0] if d is None else d.matvec(part) for d, part in split(designs, theta))
 
 
-def derivatives(
-    function: Callable[[Predictors], Array], eta: Predictors, order: int
-) -> list[Array]:
+def derivatives(function: RowFunction, eta: Predictors, order: int) -> list[Array]:
     """An elementwise function and its derivatives, with shapes (n,), (K, n), (K, K, n), ….
 
     Forward mode throughout: in reverse mode the unused branch of a `where` leaks NaN.
     """
+    if len(eta) == 1:
+        return partials(function, eta, order)
     count, dtype = len(eta), jnp.result_type(*eta)
 
     def deeper(inner: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
@@ -99,9 +112,6 @@ def derivatives(
                 values, slopes = jax.jvp(inner, (shift,), (direction,))
                 return values, slopes[-1]
 
-            if count == 1:
-                values, slope = along(jnp.ones(1, dtype))
-                return [*values, slope[None]]
             values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(count, dtype=dtype))
             return [*values, slopes]
 
@@ -114,6 +124,43 @@ def derivatives(
     for _ in range(order):
         nested = deeper(nested)
     return nested(jnp.zeros(count, dtype))
+
+
+def partials(function: RowFunction, eta: Predictors, order: int) -> list[Array]:
+    """The same as `derivatives`, with each partial derivative traced on its own.
+
+    Each then skips what does not depend on it, and stays elementwise, which XLA fuses well. The
+    number of traces grows quickly with the number of predictors.
+    """
+    channels, found = range(len(eta)), {}
+    for path in combinations_with_replacement(channels, order):
+        for depth, value in enumerate(_along(function, path, eta)):
+            found[path[:depth]] = value
+
+    def stacked(path: tuple[int, ...], depth: int) -> Array:
+        if len(path) == depth:
+            return found[tuple(sorted(path))]
+        return jnp.stack([stacked((*path, k), depth) for k in channels])
+
+    return [stacked((), depth) for depth in range(order + 1)]
+
+
+def slopes(function: RowFunction, eta: Predictors) -> list[Array]:
+    """The first derivatives alone, unstacked."""
+    return [_along(function, (k,), eta)[1] for k in range(len(eta))]
+
+
+def _along(function: RowFunction, path: tuple[int, ...], eta: Predictors) -> list[Array]:
+    """The function, its derivative in predictor path[0], that one's in path[1], and so on."""
+    if not path:
+        return [function(eta)]
+    k = path[-1]
+
+    def moved(value: Array) -> list[Array]:
+        return _along(function, path[:-1], (*eta[:k], value, *eta[k + 1 :]))
+
+    values, tangents = jax.jvp(moved, (eta[k],), (jnp.ones_like(eta[k]),))
+    return [*values, tangents[-1]]
 
 
 def chain_gradient(designs: Designs, slope: Array | Sequence[Array]) -> Array:

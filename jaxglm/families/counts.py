@@ -12,6 +12,7 @@ from jaxglm.special import tails
 from jaxglm.special.elementary import (
     log1p_ratio,
     log_poisson_peak,
+    negative_binomial_divergence,
     poisson_divergence,
     stirling_remainder,
 )
@@ -28,7 +29,7 @@ class _PoissonVariance(Family):
         return mu
 
     def unit_deviance(self, y: Array, eta: Array) -> Array:
-        return 2 * poisson_divergence(*jnp.broadcast_arrays(y, self.link.log_inverse(eta)))
+        return 2 * poisson_divergence(y, self.link.log_inverse(eta))
 
 
 @record
@@ -94,19 +95,7 @@ class NegativeBinomial(Family):
         return mu + self.alpha * mu**2
 
     def unit_deviance(self, y: Array, eta: Array) -> Array:
-        # d/2 = y log(y/μ) − (y + 1/α) log(1 + α q), regrouped so that neither a huge y nor a
-        # tiny α cancels.
-        log_mu, mu = self.link.log_inverse(eta), self.link.inverse(eta)
-        q = (y - mu) / (1 + self.alpha * mu)
-        tail = q * log1p_ratio(self.alpha * q)
-        count = jnp.where(y > 0, y, 1)
-        near = (y > 0) & (q < count / 2)
-        log_ratio = jnp.where(
-            near,
-            -jnp.log1p(jnp.where(near, -q / count, 0)),
-            jnp.log(count) - log_mu - self.alpha * tail,
-        )
-        return 2 * (y * log_ratio - tail)
+        return 2 * negative_binomial_divergence(y, self.link.log_inverse(eta), self.alpha)
 
     def saturated_log_prob(self, y: Array, dispersion: Any, weights: Any) -> Array:
         alpha = jnp.asarray(self.alpha)

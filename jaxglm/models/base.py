@@ -52,6 +52,9 @@ class Fit:
     _frame: ModelFrame
     family: Family
     status: Status
+    #: Why Wald tests, or differences of the likelihood, do not hold for this kind of fit.
+    _no_wald: str | None = None
+    _no_likelihood_ratio: str | None = None
 
     def __init__(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
@@ -166,7 +169,8 @@ class Fit:
         raise NotImplementedError
 
     def _require(self, inference: Literal["wald", "likelihood"]) -> None:
-        """Raise InputError if Wald tests, or differences of the likelihood, do not hold here."""
+        if reason := self._no_wald if inference == "wald" else self._no_likelihood_ratio:
+            raise InputError(reason)
 
     def _refit(self, frequencies: np.ndarray, start: np.ndarray | None = None) -> Refit:
         """Fit again with other frequencies on the used rows, from `start` or from this fit."""

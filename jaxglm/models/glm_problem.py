@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm.core.basis import Basis, null_space
 from jaxglm.core.design import Design
@@ -43,6 +44,9 @@ class Problem:
     def of(cls, frame: ModelFrame, family: Family, **fields: Any) -> Self:
         y, weights = pad(frame.response.values), pad(prior_weights(frame))
         rows = Rows(y, weights, pad(frame.frequencies, 0.0), pad(frame.offset))
+        if family.estimated and family.dispersion is not None:
+            # The outlier test's refits then share this fit's compiled solver.
+            rows = replace(rows, shifted=np.zeros(len(y), bool))
         keep = np.ones(len(frame.predictor.columns), bool)
         return cls(frame.predictor.padded, rows, family, keep, **fields)
 
@@ -195,4 +199,4 @@ def _information(family: Family, eta: jax.Array) -> jax.Array:
     return family.information(eta)
 
 
-_apply = jax.jit(Basis.apply)
+_apply = compiled(Basis.apply)

@@ -9,6 +9,7 @@ from jax import Array
 from scipy import special
 
 from jaxglm.families import Family
+from jaxglm.families.lognormal import LogNormal
 from jaxglm.models.rowwise import rowwise
 
 
@@ -43,11 +44,13 @@ def working(family: Family, y: Array, eta: Array, weights: Array) -> Array:
         # Where μ rounds to 1 the difference still has digits; beyond underflow the limit is ±1.
         difference = y * jnp.exp(family.link.log_complement(eta)) - (1 - y) * mu
         return jnp.where((difference == 0) & (slope == 0), 2 * y - 1, difference / slope)
-    return (y - mu) / slope
+    return family.pearson_residual(y, eta) * jnp.sqrt(family.variance(mu)) / slope
 
 
 def anscombe(family: Family, y: Array, eta: Array, weights: Array) -> Array:
     """√w ∫_μ^y V(t)^(−1/3) dt / V(μ)^(1/6), by tanh-sinh quadrature, since V(y) may be 0."""
+    if isinstance(family, LogNormal):
+        return pearson(family, y, eta, weights)  # already those of log y, which is normal
     mu, step = family.link.inverse(eta), 1 / 12
 
     def add_node(total: Array, node: Array) -> tuple[Array, None]:
@@ -80,7 +83,10 @@ def randomized_quantile(
     below: tuple[np.ndarray, np.ndarray], at: tuple[np.ndarray, np.ndarray], seed: int | None
 ) -> np.ndarray:
     """Quantile residuals from the pairs (log cdf, log sf) at the two ends of each row's value."""
-    u = np.random.default_rng(seed).uniform(size=len(at[0]))
+    # A stream of its own: default_rng(seed) may be the very one that simulated the user's data.
+    u = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31,))).uniform(
+        size=len(at[0])
+    )
     log_cdf, log_sf = (
         np.logaddexp(np.log1p(-u) + start, np.log(u) + stop)
         for start, stop in zip(below, at, strict=True)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglm._compile import compiled
 from jaxglm.core.blocks import block_size
 from jaxglm.core.design import Design
 from jaxglm.formula.padding import pad
@@ -25,7 +26,7 @@ def rowwise(function: Callable[..., Any], shared: Any, *columns: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[:n], result)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compiled, static_argnums=0)
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula.padding import pad
@@ -42,7 +43,7 @@ def draw(
     return np.asarray(_draw(as_arrays(family), random_key(seed), draws, *columns))[:, : len(eta)].T
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(compiled, static_argnums=2)
 def _draw(family: Family, key: Array, draws: int, *columns: Array) -> Array:
     return jax.lax.map(
         lambda index: family.sample(jax.random.fold_in(key, index), *columns), jnp.arange(draws)

@@ -1,11 +1,14 @@
 """Elementary functions that keep their digits, and their derivatives', where plain ones cancel."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 HALF_LOG_2PI = math.log(2 * math.pi) / 2
 
@@ -23,8 +26,34 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 def _polynomial_jvp(
     coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    slope = tuple(k * c for k, c in enumerate(coefficients))[1:] or (0.0,)
-    return polynomial(coefficients, *primals), polynomial(slope, *primals) * tangents[0]
+    slope = polynomial(_derived(coefficients), *primals)
+    return polynomial(coefficients, *primals), slope * tangents[0]
+
+
+def _derived(coefficients: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(k * c for k, c in enumerate(coefficients))[1:] or (0.0,)
+
+
+def _with_partials(*partials: Callable[..., Array]) -> Callable[[Callable[..., Array]], Any]:
+    """Give an elementwise function these partial derivatives. Those not needed are not traced."""
+
+    def decorate(function: Callable[..., Array]) -> Any:
+        def rule(point: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+            value = smooth(*point)
+            terms = [
+                slope(*point) * tangent
+                for slope, tangent in zip(partials, tangents, strict=True)
+                if not isinstance(tangent, SymbolicZero)
+            ]
+            return value, jnp.broadcast_to(sum(terms[1:], terms[0]), value.shape).astype(
+                value.dtype
+            )
+
+        smooth: Any = jax.custom_jvp(function)
+        smooth.defjvp(rule, symbolic_zeros=True)
+        return smooth
+
+    return decorate
 
 
 @jax.custom_jvp
@@ -66,40 +95,96 @@ log1mexp.defjvps(lambda dx, value, x: jnp.exp(x) / expm1(x) * dx)
 
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, smooth through 0."""
-    near = jnp.abs(x) < 0.05
-    series = polynomial(tuple((-1) ** k / (k + 1) for k in range(14)), jnp.where(near, x, 0))
-    far = jnp.where(near, 1, x)
-    return jnp.where(near, series, jnp.log1p(far) / far)
+    return _log1p_ratio(0, x)
 
 
-@jax.custom_jvp
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log1p_ratio(order: int, x: Array) -> Array:
+    """Its derivative of that order, by Leibniz's rule away from 0."""
+    series = tuple((-1) ** k * math.perm(k, order) / (k + 1) for k in range(order, order + 13))
+    value = jnp.log1p(x) / x
+    for k in range(1, order + 1):
+        value = (-math.factorial(k - 1) / (-1 - x) ** k - k * value) / x
+    return jnp.where(jnp.abs(x) < 0.05, polynomial(series, x), value)
+
+
+@_log1p_ratio.defjvp
+def _log1p_ratio_jvp(
+    order: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    return _log1p_ratio(order, *primals), _log1p_ratio(order + 1, *primals) * tangents[0]
+
+
+@_with_partials(
+    lambda y, log_mu: jnp.log(jnp.where(y > 0, y, 1)) - log_mu,
+    lambda y, log_mu: jnp.exp(log_mu) - y,
+)
 def poisson_divergence(y: Array, log_mu: Array) -> Array:
     """y log(y / μ) − (y − μ) for y ≥ 0, without the cancellation near μ = y."""
     t = log_mu - jnp.log(jnp.where(y > 0, y, 1))
     return jnp.where(y > 0, y * (jnp.expm1(t) - t), jnp.exp(log_mu))
 
 
-poisson_divergence.defjvps(
-    lambda dy, value, y, log_mu: (jnp.log(jnp.where(y > 0, y, 1)) - log_mu) * dy,
-    lambda dlog_mu, value, y, log_mu: (jnp.exp(log_mu) - y) * dlog_mu,
-)
+def _damped_residual(y: Array, log_mu: Array, alpha: Array) -> Array:
+    mu = jnp.exp(log_mu)
+    return (y - mu) / (1 + alpha * mu)
+
+
+def _slope_in_y(y: Array, log_mu: Array, alpha: Array) -> Array:
+    q = _damped_residual(y, log_mu, alpha)
+    return jnp.log(jnp.where(y > 0, y, 1)) - log_mu - jnp.log1p(alpha * q)
+
+
+def _slope_in_alpha(y: Array, log_mu: Array, alpha: Array) -> Array:
+    q = _damped_residual(y, log_mu, alpha)
+    return -(q**2) * (_log1p_ratio(1, alpha * q) + 1 / (1 + alpha * q))
+
+
+@_with_partials(_slope_in_y, lambda *point: -_damped_residual(*point), _slope_in_alpha)
+def negative_binomial_divergence(y: Array, log_mu: Array, alpha: Array) -> Array:
+    """y log(y / μ) − (y + 1/α) log((1 + αy) / (1 + αμ)), for y ≥ 0 and α ≥ 0.
+
+    The terms are regrouped so that neither a huge y nor a tiny α cancels.
+    """
+    q = _damped_residual(y, log_mu, alpha)
+    tail, count = q * log1p_ratio(alpha * q), jnp.where(y > 0, y, 1)
+    near = (y > 0) & (q < count / 2)
+    log_ratio = jnp.where(near, -jnp.log1p(-q / count), jnp.log(count) - log_mu - alpha * tail)
+    return y * log_ratio - tail
+
 
 # Stirling's series B₂ₖ / (2k (2k − 1)) u²ᵏ⁻¹, and the coefficients of (z + 1)(z + 2)…(z + 9).
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _RISING = (362880.0, 1026576.0, 1172700.0, 723680.0, 269325.0, 63273.0, 9450.0, 870.0, 45.0, 1.0)
 
 
+@jax.custom_jvp
 def stirling_remainder(u: Array) -> Array:
     """log Γ(z) − (z − ½) log z + z − ½ log 2π at z = 1 / u; smooth through u = 0.
 
     Densities written with it need no differences of log Γ, which cancel for large z.
     """
+    small, z, v = _shifted_by_ten(u)
+    shift = (z + 9.5) * jnp.log(z + 10) - (z + 0.5) * jnp.log(z) - jnp.log(polynomial(_RISING, z))
+    return v * polynomial(_STIRLING, v * v) + jnp.where(small, shift - 10, 0)
+
+
+def _stirling_slope(u: Array) -> Array:
+    small, z, v = _shifted_by_ten(u)
+    series = polynomial(tuple((2 * k + 1) * c for k, c in enumerate(_STIRLING)), v * v)
+    harmonic = polynomial(_derived(_RISING), z) / polynomial(_RISING, z)
+    shift = z * (jnp.log1p(10 / z) - v / 2 - harmonic - v**2 * series) - 0.5
+    return jnp.where(small, -z * shift, series)
+
+
+stirling_remainder.defjvps(lambda du, value, u: _stirling_slope(u) * du)
+
+
+def _shifted_by_ten(u: Array) -> tuple[Array, Array, Array]:
+    """Where z = 1 / u is too small for the series, that z, and the argument for the series."""
     small = u > 0.1
     z = 1 / jnp.where(small, u, 1)
-    v = jnp.where(small, 1 / (z + 10), u)
-    series = v * polynomial(_STIRLING, v * v)
-    shift = (z + 9.5) * jnp.log(z + 10) - (z + 0.5) * jnp.log(z) - jnp.log(polynomial(_RISING, z))
-    return series + jnp.where(small, shift - 10, 0)
+    return small, z, jnp.where(small, 1 / (z + 10), u)
 
 
 def log_poisson_peak(y: Array) -> Array:

@@ -1,0 +1,47 @@
+"""`jax.jit`, tuned so that small problems do not wait long for their first answer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# On a CPU these make compilation three to four times quicker, and the code about twice as slow.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+
+
+def compiled(function: F, *, up_to: int = 512, **options: Any) -> F:
+    """`jax.jit(function, **options)`, compiled lightly while no axis is longer than `up_to`.
+
+    Inside another JAX transformation it is plain `jax.jit`. JAX's own settings stay as they are.
+    """
+    thorough = jax.jit(function, **options)
+    quick = jax.jit(function, **options, compiler_options=_QUICK)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        shapes = (getattr(leaf, "shape", ()) for leaf in jax.tree.leaves((args, kwargs)))
+        small = all(length <= up_to for shape in shapes for length in shape)
+        return (quick if small and _can_be_quick() else thorough)(*args, **kwargs)
+
+    return cast(F, call)
+
+
+def _can_be_quick() -> bool:
+    context = getattr(jax.core, "trace_ctx", None)
+    return context is not None and context.is_top_level() and _backend_knows_the_options()
+
+
+@functools.cache
+def _backend_knows_the_options() -> bool:
+    """XLA's options come and go between releases, and speed is all that rests on these."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda x: x, compiler_options=_QUICK).lower(np.int32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,46 @@
+"""Influential rows, by exact leave-one-out refits."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxglm.diagnostics.influence.adjusted import adjusted_measures
+from jaxglm.diagnostics.influence.exact import Exact
+from jaxglm.diagnostics.influence.measures import Measures
+from jaxglm.diagnostics.influence.one_step import OneStep
+from jaxglm.diagnostics.influence.result import Influence
+from jaxglm.diagnostics.influence.selection import check_fit, positions_in, used_rows
+from jaxglm.diagnostics.influence.variance import VarianceExact
+from jaxglm.errors import InputError
+from jaxglm.models.base import Fit, check_choice
+from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.variance_result import VarianceFit
+
+__all__ = ["Influence", "influence"]
+
+
+def influence(fit: Fit, method: str = "exact", rows: Any = None, *, tol: float = 1e-6) -> Influence:
+    """Measure what each row does to a fit, by deleting it.
+
+    Parameters
+    ----------
+    method : {"exact", "one-step"}
+        Exact refits estimate the family's parameters anew. One scoring step from the full fit is
+        the classical approximation for GLMs; it can be far off for the rows that matter most.
+    rows : sequence of int, optional
+        Positions in the data. By default, all rows.
+    tol : float
+        How many standard errors a refit may be from its optimum, in any parameter.
+    """
+    check_fit(fit)
+    check_choice("method", method, ["exact", "one-step"])
+    if isinstance(tol, bool) or not isinstance(tol, int | float) or not 0 < tol < 1:
+        raise InputError(f"tol is in standard errors and must lie between 0 and 1, not {tol!r}.")
+    positions = np.arange(len(fit._frame.index)) if rows is None else positions_in(fit, rows)
+    kind: type[Measures] = Measures
+    if isinstance(fit, GLMFit):
+        exact = VarianceExact if isinstance(fit, VarianceFit) else Exact
+        kind = adjusted_measures(fit, method) or (exact if method == "exact" else OneStep)
+    elif method != "exact":
+        raise InputError("One-step measures are defined for GLMs: use method='exact'.")
+    return Influence(fit, method, positions, kind(fit, used_rows(fit, positions), tol))

@@ -1,0 +1,48 @@
+"""The log-likelihood of all rows at each refit, whose maximum-likelihood φ differs too."""
+
+from functools import cache
+
+import jax
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from jaxglm.families import Family
+from jaxglm.models.dispersion import ml_dispersion, saturated_slope
+from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.rowwise import rowwise
+
+
+def refitted_loglik(
+    fit: GLMFit, rows: np.ndarray, remaining: np.ndarray, whole: np.ndarray
+) -> np.ndarray:
+    """ℓ = S(φ) − D / 2φ, given the deviance of the `remaining` rows and of the `whole` data.
+
+    S, the saturated log-likelihood, is smooth in log φ. It is interpolated on unit intervals, so
+    that the work does not grow with the number of refits.
+    """
+    family, copies = fit.family, fit._frame.frequencies
+
+    @cache
+    def piece(start: float) -> Chebyshev:
+        def total(u: float) -> float:
+            return copies @ rowwise(_saturated, family, fit._y, fit._weights, np.exp(u))
+
+        return Chebyshev.interpolate(np.vectorize(total), 12, (start, start + 1))
+
+    def saturated(phi: np.ndarray, order: int) -> np.ndarray:
+        u, result = np.log(phi), np.full(len(phi), np.nan)
+        for start in np.unique(np.floor(u[np.isfinite(u)])):
+            inside = np.floor(u) == start
+            result[inside] = piece(start).deriv(order)(u[inside])
+        return result
+
+    def slope(phi: np.ndarray) -> np.ndarray:
+        own = rowwise(saturated_slope, family, fit._y[rows], fit._weights[rows], phi)
+        return -2 * saturated(phi, 1) - copies[rows] * own
+
+    phi = ml_dispersion(remaining, fit.nobs - copies[rows], slope)
+    return np.where(phi == 0, -np.inf, saturated(phi, 0) - whole / (2 * phi))
+
+
+def _saturated(family: Family, y: jax.Array, weights: jax.Array, phi: jax.Array) -> jax.Array:
+    return family.saturated_log_prob(y, phi, weights)

@@ -1,0 +1,255 @@
+"""A GLM's deletion measures from converged refits."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxglm._pytree import replace
+from jaxglm._runtime import lazy, progress
+from jaxglm.core.blocks import block_size
+from jaxglm.core.deletion import totals
+from jaxglm.core.glm_objective import GLMObjective, Rows
+from jaxglm.core.objective import Predictors
+from jaxglm.core.status import is_converged
+from jaxglm.diagnostics.influence.chunks import map_chunks
+from jaxglm.diagnostics.influence.one_step import OneStep
+from jaxglm.diagnostics.influence.refits import BATCH, Deletions, delete_each, finish, without_row
+from jaxglm.models.base import LocalModel, Refit
+from jaxglm.models.glm_problem import Problem
+from jaxglm.models.rowwise import as_arrays
+
+#: Up to this many rows, direct sums are as quick as compiling their series.
+_DIRECT_ROWS = 2048
+
+
+class Points(NamedTuple):
+    """Refits as points in the working coordinates of an objective."""
+
+    objective: GLMObjective
+    theta: np.ndarray
+    shift: np.ndarray
+    exists: np.ndarray
+    #: The refits that are close enough to the full fit for Taylor series.
+    near: np.ndarray
+
+
+class Exact(OneStep):
+    """Where the one-step formulas are exact, as in the linear model, they are used as they are."""
+
+    @lazy
+    def one_step(self) -> OneStep:
+        return OneStep(self.fit, self.rows, self.tol)
+
+    @lazy
+    def closed(self) -> np.ndarray:
+        """The rows that have closed forms, and keep their digits in them."""
+        fit = self.fit
+        if not (fit._is_linear and type(fit._problem) is Problem and fit._problem.ridge is None):
+            return np.zeros(len(self.rows), bool)
+        kept = self.one_step.remaining_pearson > 1e-4 * fit._solution.pearson_chi2
+        return (self.rest > 1e-4) & kept & (self.rounding <= self.tol)
+
+    @lazy
+    def rounding(self) -> np.ndarray:
+        """What rounding in residuals and leverages does to a closed form, in standard errors."""
+        fit = self.fit
+        size = np.sqrt(fit._fisher_weights @ (fit._y**2 + fit._frame.offset**2) / fit.dispersion)
+        length = np.sqrt(self.one_step.squared_shift / fit.dispersion)
+        return 64 * np.finfo(float).eps * (size + length) / self.rest
+
+    @lazy
+    def deletions(self) -> Deletions:
+        refit = partial(without_row, self.fit)
+        if not self.closed.any():
+            return delete_each(self.local, refit, self.rows, self.se, self.tol)
+        deletions = self.one_step.deletions._replace(
+            error=np.where(self.closed, self.rounding, np.inf)
+        )
+        finish(deletions, refit, self.rows, self.se, self.tol)
+        return deletions
+
+    @lazy
+    def squared_shift(self) -> np.ndarray:
+        working, p = self.fit._solution._working, self.fit._n_coef
+        free = np.ix_(working.basis.free, working.basis.free)
+        back = np.zeros((p, self.fit._rank))
+        back[working.basis.free] = np.linalg.inv(working.whitener[free]).T
+        whitened = self.points.shift[:, :p] @ back
+        return np.where(self.exists, np.einsum("ij,ij->i", whitened, whitened), np.nan)
+
+    @lazy
+    def loo_eta(self) -> np.ndarray:
+        return self.own(_eta, self.points)
+
+    @lazy
+    def loo_variance(self) -> np.ndarray:
+        return self.own(_variance, self.points)
+
+    @lazy
+    def deviances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        points = self.comparable_points
+        drop, remaining = self.total(totals.deviance, points, self.fit.deviance)
+        found = drop, remaining, self.own(totals.deviance, points) - drop
+        drop, remaining, rise = map(self.unless_closed, found, self.one_step.deviances)
+        return drop, remaining, rise
+
+    @lazy
+    def remaining_pearson(self) -> np.ndarray:
+        remaining = self.total(totals.pearson, self.points, self.fit._solution.pearson_chi2)[1]
+        return self.unless_closed(remaining, self.one_step.remaining_pearson)
+
+    @lazy
+    def comparable_dispersion(self) -> np.ndarray:  # type: ignore[override]
+        if self.comparable_points is self.points:
+            return self.dispersion
+        whole = self.fit._solution.pearson_chi2
+        return self.total(totals.pearson, self.comparable_points, whole)[1] / self.remaining_df
+
+    @lazy
+    def log_det(self) -> np.ndarray:  # type: ignore[override]
+        objective, theta, shift, exists, near = self.points
+        working = self.fit._solution._working
+        whitener, result = working.whitener[:, working.basis.free], np.log(self.rest)
+        result[~self.closed] = np.nan
+        if near.any():
+            # The series leaves out how the row's neighbours bend its own leverage.
+            change = (
+                self.own(totals.fisher_weight, self.points) / self.fit._fisher_weights[self.rows]
+            )
+            near = near & ~(self.leverage * np.log(change) ** 2 > 1e-7)
+            trace = totals.make_series(totals.fisher_weight, objective, theta, whitener)
+            slope = totals.information_slope(objective, theta, whitener)
+            series = partial(totals.series_log_det, objective, theta, whitener, trace, slope)
+            self.fill(result, near, series, shift, self.series_batch)
+        direct = partial(totals.direct_log_det, objective, whitener)
+        self.fill(result, exists & ~near & ~self.closed, direct, theta + shift, BATCH)
+        return result
+
+    @lazy
+    def likelihood_distance(self) -> np.ndarray:
+        if not self.is_joint:
+            return OneStep.likelihood_distance.func(self)
+        drop, _ = self.total(totals.loss, self.points, -self.fit.loglik)
+        return np.maximum(2 * (self.own(totals.loss, self.points) - drop), 0)
+
+    @lazy
+    def mean_shift_statistic(self) -> np.ndarray:  # type: ignore[override]
+        fit = self.fit
+        if not (self.is_joint and fit._problem.family.dispersion is not None):
+            return self.deviance_drop / self.comparable_dispersion
+        # A row with a mean of its own still bears on α, so this is not the refit without it.
+        local = self.local and self.local._replace(
+            objective=replace(self.local.objective, shift_only=np.True_)
+        )
+        refits = delete_each(local, self.with_own_mean, self.rows, self.se, self.tol)
+        points = self.as_points(refits)
+        drop, _ = self.total(totals.loss, points, -fit.loglik)
+        return 2 * (drop - self.own(_saturated_loss, points))
+
+    # The refits as points, and sums at them.
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the family has parameters that are estimated by maximum likelihood."""
+        return bool(self.fit._problem.family.estimated) and self.fit.family.has_likelihood
+
+    @lazy
+    def local(self) -> LocalModel | None:
+        local = self.fit._local_model()
+        if local is None or not (self.is_joint and isinstance(local.objective, GLMObjective)):
+            return local
+        # Deletion and the mean shift then share their compiled code.
+        return local._replace(objective=replace(local.objective, shift_only=np.False_))
+
+    def with_own_mean(self, row: int, start: np.ndarray | None) -> Refit:
+        shifted = np.arange(len(self.fit._y)) == row
+        return self.fit._solve_again(self.fit._problem.with_rows(shifted=shifted), start)
+
+    @lazy
+    def objective(self) -> GLMObjective:
+        if self.local is not None and type(self.local.objective) is GLMObjective:
+            return jax.device_put(replace(self.local.objective, shift_only=None))
+        return jax.device_put(Problem.objective(self.fit._problem, self.fit._solution))
+
+    @lazy
+    def points(self) -> Points:
+        return self.as_points(self.deletions)
+
+    @lazy
+    def comparable_points(self) -> Points:
+        """Where φ and the variance function are both estimated, hold the latter as fitted."""
+        points, family, p = self.points, self.fit._problem.family, self.fit._n_coef
+        if family.dispersion is not None or not family.estimated:
+            return points
+        fitted = as_arrays(self.fit.family)
+        objective = replace(points.objective, designs=points.objective.designs[:1], family=fitted)
+        objective = replace(objective, penalty=None)
+        return points._replace(
+            objective=objective, theta=points.theta[:p], shift=points.shift[:, :p]
+        )
+
+    def as_points(self, refits: Deletions) -> Points:
+        fit, working, p = self.fit, self.fit._solution._working, self.fit._n_coef
+        size, free = p + len(fit._problem.family.estimated), working.basis.free
+        back = np.eye(size)
+        back[:p, :p] = 0
+        back[np.ix_(*[np.flatnonzero(free)] * 2)] = np.linalg.inv(
+            working.basis.transform[np.ix_(free, free)]
+        )
+        estimates = fit._estimates.to_numpy()[:size]
+        shift = np.nan_to_num(refits.estimates[:, :size] - estimates, copy=False) @ back.T
+        near = (refits.gear == 1) & (len(fit._y) > _DIRECT_ROWS)
+        theta = np.append(working.theta[:p], estimates[p:])
+        return Points(self.objective, theta, shift, is_converged(refits.status), near)
+
+    def own(self, term: totals.Term, points: Points) -> np.ndarray:
+        """Each deleted row's own term at its refit."""
+        result = np.full(len(self.rows), np.nan)
+        function = partial(totals.own, term, points.objective)
+        size = min(len(points.objective.rows.y), block_size(len(points.theta)))
+        self.fill(result, points.exists, function, points.theta + points.shift, size)
+        return result
+
+    def total(self, term: totals.Term, points: Points, whole: Any) -> tuple[np.ndarray, np.ndarray]:
+        """By how much a sum over rows falls in each refit, from `whole`, and what remains of it."""
+        objective, theta, shift, exists, near = points
+        drop, remaining = np.full((2, len(self.rows)), np.nan)
+        if near.any():
+            series = totals.make_series(term, objective, theta)
+            self.fill(drop, near, lambda s, _: totals.change(series, s), shift, self.series_batch)
+            drop = self.own(term, points) - drop
+            # The remainder of a sum that one row dominates would be lost in the subtraction.
+            near = near & ~(np.abs(whole - drop) < 1e-4 * abs(whole))
+        direct = partial(totals.direct, term, objective)
+        self.fill(remaining, exists & ~near & ~self.closed, direct, theta + shift, BATCH)
+        return np.where(near, drop, whole - remaining), np.where(near, whole - drop, remaining)
+
+    @property
+    def series_batch(self) -> int:
+        return min(block_size(len(self.points.theta) ** 2), 2048)
+
+    def fill(
+        self, result: np.ndarray, mask: Any, function: Callable[..., Any], at: np.ndarray, size: int
+    ) -> None:
+        if mask.any():
+            with progress(int(mask.sum()), "Evaluating the refits") as advance:
+                result[mask] = map_chunks(function, (at[mask], self.rows[mask]), size, advance)
+
+    def unless_closed(self, found: np.ndarray, closed: np.ndarray) -> np.ndarray:
+        return np.where(self.closed, closed, found)
+
+
+def _eta(objective: GLMObjective, eta: Predictors, rows: Rows) -> jax.Array:
+    return objective.unpack(eta, rows)[0]
+
+
+def _variance(objective: GLMObjective, eta: Predictors, rows: Rows) -> jax.Array:
+    mean, family = objective.unpack(eta, rows)
+    return family.variance(family.link.inverse(mean))
+
+
+def _saturated_loss(objective: GLMObjective, eta: Predictors, rows: Rows) -> jax.Array:
+    return objective.row_loss(eta, replace(rows, shifted=rows.live))

@@ -1,0 +1,184 @@
+"""A GLM's deletion measures from one scoring step, which is exact in the linear model.
+
+The measures are defined here from a few sums at each refit; `exact` replaces the sums.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglm._runtime import lazy
+from jaxglm.core.status import Status
+from jaxglm.diagnostics.influence.dispersion import refitted_loglik
+from jaxglm.diagnostics.influence.measures import Measures
+from jaxglm.diagnostics.influence.refits import Deletions
+from jaxglm.families import Family
+from jaxglm.models import residuals
+from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.rowwise import rowwise, times
+
+
+class OneStep(Measures):
+    """δ = C xᵢ sᵢ / (1 − hᵢ) for the score sᵢ (Pregibon, 1981). Family parameters are held."""
+
+    fit: GLMFit
+    scalars = (
+        *("leverage", "std_resid", "student_resid", "loo_fitted", "cooks_distance", "dffits"),
+        *("covratio", "deviance_drop", "likelihood_distance"),
+    )
+
+    # The measures.
+
+    @lazy
+    def leverage(self) -> np.ndarray:
+        return self.fit._leverage[self.rows]
+
+    @lazy
+    def std_resid(self) -> np.ndarray:
+        return self.fit._standardize(self.fit._residuals("pearson"))[self.rows]
+
+    @lazy
+    def student_resid(self) -> np.ndarray:
+        sign = np.sign(self.fit._residuals("pearson")[self.rows])
+        return sign * np.sqrt(np.maximum(self.mean_shift_statistic, 0))
+
+    @lazy
+    def loo_fitted(self) -> np.ndarray:
+        return rowwise(residuals.mean, self.fit.family, self.loo_eta)
+
+    @lazy
+    def cooks_distance(self) -> np.ndarray:
+        return self.squared_shift / (self.fit._rank * self.fit.dispersion)
+
+    @lazy
+    def dfbetas(self) -> np.ndarray:
+        spread = np.linalg.norm(self.fit._root, axis=1)
+        return self.dfbeta / np.sqrt(self.comparable_dispersion)[:, None] / spread
+
+    @lazy
+    def dffits(self) -> np.ndarray:
+        weights = self.copies * self.fit._weights[self.rows]
+        variance = self.dispersion * self.loo_variance * self.leverage / weights
+        difference = self.fit._mu[self.rows] - self.loo_fitted
+        # A row whose mean has rounded to the end of its range moves by 0, with leverage 0.
+        return np.where((difference == 0) & (variance == 0), 0, difference / np.sqrt(variance))
+
+    @lazy
+    def covratio(self) -> np.ndarray:
+        return np.exp(self.fit._rank * np.log(self.dispersion / self.fit.dispersion) - self.log_det)
+
+    @property
+    def deviance_drop(self) -> np.ndarray:
+        return self.deviances[0]
+
+    @lazy
+    def likelihood_distance(self) -> np.ndarray:
+        fit, (_, rest, rise) = self.fit, self.deviances
+        if fit._problem.family.dispersion is None and self.profiles_dispersion:
+            loglik = refitted_loglik(fit, self.rows, rest, fit.deviance + rise)
+            return np.maximum(2 * (fit.loglik - loglik), 0)
+        return np.maximum(rise / fit.dispersion, 0)
+
+    # What they are made of.
+
+    @property
+    def copies(self) -> np.ndarray:
+        return self.fit._frame.frequencies[self.rows]
+
+    @property
+    def profiles_dispersion(self) -> bool:
+        return self.fit.family.has_likelihood and self.fit.family.dispersion is None
+
+    @lazy
+    def se(self) -> np.ndarray:
+        """Model-based standard errors, whatever covariance the fit reports."""
+        fit, p = self.fit, self.fit._n_coef
+        spread = np.linalg.norm(fit._root, axis=1)
+        unit = np.fmax(fit.dispersion, 1e-3 * fit._solution._working.unit)
+        others = fit._standard_errors().to_numpy()[p:] if len(fit._estimates) > p else []
+        return np.append(np.where(spread > 0, spread * np.sqrt(unit), np.nan), others)
+
+    @lazy
+    def rest(self) -> np.ndarray:
+        """1 − h, or NaN where rounding leaves too little of it."""
+        return np.where(self.leverage < 1 - 1e-10, 1 - self.leverage, np.nan)
+
+    @lazy
+    def pearson_square(self) -> np.ndarray:
+        return self.copies * self.fit._residuals("pearson")[self.rows] ** 2
+
+    @lazy
+    def pull(self) -> np.ndarray:
+        """sᵢ / (1 − hᵢ)."""
+        fit = self.fit
+        score = rowwise(residuals.score, fit.family, fit._y, fit._eta, fit._weights)
+        return self.copies * score[self.rows] / self.rest
+
+    @lazy
+    def deletions(self) -> Deletions:
+        fit, m = self.fit, len(self.rows)
+        estimates = np.tile(fit._estimates.to_numpy(), (m, 1))
+        direction = times(fit._frame.predictor.design.take(self.rows), fit._root)
+        estimates[:, : fit._n_coef] -= (direction * self.pull[:, None]) @ fit._root.T
+        estimates[np.isnan(self.rest)] = np.nan
+        status = np.where(np.isnan(self.rest), Status.SINGULAR, Status.CONVERGED).astype(np.int8)
+        return Deletions(estimates, np.full(m, np.nan), status, np.zeros(m, np.int8))
+
+    @lazy
+    def squared_shift(self) -> np.ndarray:
+        """δ'C⁻¹δ."""
+        return self.pearson_square * self.leverage / self.rest**2
+
+    @lazy
+    def loo_eta(self) -> np.ndarray:
+        weights = self.fit._fisher_weights[self.rows]
+        return self.fit._eta[self.rows] - self.pull * self.leverage / np.where(
+            weights > 0, weights, 1
+        )
+
+    @lazy
+    def loo_variance(self) -> np.ndarray:
+        return rowwise(_variance, self.fit.family, self.loo_fitted)
+
+    @lazy
+    def deviances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """D − D(i), then D(i), then by how much the deviance of all rows rises at the refit."""
+        own = self.copies * self.fit._residuals("deviance")[self.rows] ** 2
+        drop = own + self.pearson_square * self.leverage / self.rest
+        return drop, np.maximum(self.fit.deviance - drop, 0), self.squared_shift
+
+    @lazy
+    def remaining_pearson(self) -> np.ndarray:
+        """X²(i)."""
+        return np.maximum(self.fit._solution.pearson_chi2 - self.pearson_square / self.rest, 0)
+
+    @lazy
+    def dispersion(self) -> np.ndarray:
+        """φ̂(i)."""
+        if self.fit._problem.family.dispersion is not None:
+            return np.full(len(self.rows), self.fit.dispersion)
+        return self.remaining_pearson / self.remaining_df
+
+    @property
+    def remaining_df(self) -> np.ndarray:
+        df = self.fit.df_resid - self.copies
+        return np.where(df > 0, df, np.nan)
+
+    @property
+    def comparable_dispersion(self) -> np.ndarray:
+        """φ̂(i) under the full fit's variance function, so that it has the units of φ̂."""
+        return self.dispersion
+
+    @property
+    def log_det(self) -> np.ndarray:
+        """log det of the refit's X'WX, less that of the full fit's."""
+        return np.log(self.rest)
+
+    @property
+    def mean_shift_statistic(self) -> np.ndarray:
+        return self.deviance_drop / self.comparable_dispersion
+
+
+def _variance(family: Family, mu: jax.Array) -> Any:
+    return family.variance(mu)

@@ -1,0 +1,41 @@
+"""Check the fit and the rows that a user asks about."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxglm.errors import InputError
+from jaxglm.models.base import Fit
+
+
+def check_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected a fit, such as jaxglm.glm returns, not a {type(fit).__name__}.")
+    if not fit.converged:
+        raise InputError(
+            f"The fit has the status '{fit.status}', so there is no estimate for a row to "
+            f"influence. {fit.status.message} See the notes in its summary."
+        )
+
+
+def positions_in(fit: Fit, rows: Any) -> np.ndarray:
+    """Positions in the data, from positions that may count from the end, or from a mask."""
+    n, positions = len(fit._frame.index), np.atleast_1d(np.asarray(rows))
+    if positions.dtype == bool and positions.shape == (n,):
+        positions = np.flatnonzero(positions)
+    if positions.size == 0:
+        raise InputError("No rows were chosen.")
+    if positions.ndim != 1 or positions.dtype.kind not in "iu":
+        raise InputError(
+            "Rows are given as whole-number positions in the data, or as a mask over all of it. "
+            "For index labels use data.index.get_indexer(labels)."
+        )
+    if (outside := (positions < -n) | (positions >= n)).any():
+        raise InputError(f"The data have {n:,} rows, so no position {positions[outside][0]}.")
+    return positions.astype(int) % n
+
+
+def used_rows(fit: Fit, positions: np.ndarray) -> np.ndarray:
+    """Where those of `positions` that the fit used stand among its rows."""
+    used = fit._frame.used
+    return (np.cumsum(used) - 1)[positions[used[positions]]]
