@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,8 +32,11 @@ def compiled(function: F, *, up_to: int = 512, **options: Any) -> F:
 
 
 def _can_be_quick() -> bool:
-    context = getattr(jax.core, "trace_ctx", None)
-    return context is not None and context.is_top_level() and _backend_knows_the_options()
+    """JAX takes compiler options only from the outermost transformation."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        outermost = state == get_opaque_trace_state()
+    return outermost and _backend_knows_the_options()
 
 
 @functools.cache
