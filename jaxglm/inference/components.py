@@ -1,0 +1,201 @@
+"""Choose the number of components of a mixture."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxglm._runtime import double_precision, progress
+from jaxglm.core.mixture.search import best_for_responses
+from jaxglm.core.status import Status
+from jaxglm.errors import ConvergenceWarning, InputError, warn
+from jaxglm.formula.padding import pad
+from jaxglm.inference.result import HypothesisTest
+from jaxglm.models.base import check_count
+from jaxglm.models.censoring import Bounds, censor, limits_of
+from jaxglm.models.mixture_problem import STARTS, MixtureProblem, Units, new_starts
+from jaxglm.models.mixture_result import MixtureFit
+from jaxglm.models.response import is_fractional
+from jaxglm.models.rowwise import as_arrays
+
+#: Data sets in one batch of refits.
+_BATCH = 20
+#: Ends at which the likelihood has reached its supremum, though the parameters may be undetermined.
+_AT_THE_TOP = (
+    *(Status.CONVERGED, Status.BOUNDARY, Status.SEPARATION),
+    *(Status.SINGULAR, Status.EMPTY_COMPONENT),
+)
+
+
+@double_precision
+def compare_components(fit: MixtureFit, components: Iterable[int] | None = None) -> pd.DataFrame:
+    """Fit the same mixture with other numbers of components, and tabulate their criteria.
+
+    Parameters
+    ----------
+    components : iterable of int, optional
+        By default from 1 to one more than the fit has.
+
+    Returns
+    -------
+    DataFrame
+        By number of components: `parameters`, `loglik`, `aic`, `bic`, `icl` and `status`. Lower
+        criteria are better. Where every start collapsed, there are none.
+    """
+    _check_fit(fit, "compare_components")
+    components = range(1, fit.components + 2) if components is None else components
+    if not np.iterable(components) or not (
+        counts := [check_count("components", k) for k in components]
+    ):
+        raise InputError("components must list the numbers to try, such as range(1, 5).")
+    rows = {}
+    for count in sorted(set(counts)):
+        same = count == fit.components and fit._options.method != "mcem"
+        other = fit if same else fit._with_components(count)
+        figures = np.array([other.loglik, other.aic, other.bic, other.icl])
+        figures *= np.nan if other.status == Status.COLLAPSED else 1
+        rows[count] = (other._n_parameters, *figures, str(other.status))
+        if other.status in (Status.MAX_STEPS, Status.STALLED):
+            message = (
+                f"The fit of {count} components did not converge, so its criteria are too high."
+            )
+            warn(message, ConvergenceWarning)
+    columns = ["parameters", "loglik", "aic", "bic", "icl", "status"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("components")
+
+
+@double_precision
+def bootstrap_components(
+    fit: MixtureFit,
+    *,
+    replicates: int = 199,
+    starts: int | None = None,
+    seed: int | None = 0,
+    left: Any = None,
+    right: Any = None,
+) -> HypothesisTest:
+    """Test the fit's number of components against one more, by the parametric bootstrap.
+
+    The likelihood ratio is not χ² here, so data are drawn from the fit, censored alike, and both
+    models are fitted to each set.
+
+    Parameters
+    ----------
+    replicates : int
+    starts : int, optional
+        For each fit, that of the real data included; by default as many as `fit` had.
+    seed : int or None
+    left, right : number, column name or array, optional
+        The limits, where the formula does not give one for every row.
+
+    Returns
+    -------
+    HypothesisTest
+        Its p-value is (1 + the replicates that reach the statistic) / (1 + the replicates). Those
+        that could not be fitted count in neither, and are reported.
+    """
+    _check_fit(fit, "bootstrap_components")
+    replicates, count = check_count("replicates", replicates), fit.components
+    starts = fit._options.starts or STARTS if starts is None else check_count("starts", starts)
+    if not fit.converged:
+        raise InputError(
+            f"The fit has the status '{fit.status}', so there is no model to draw from."
+        )
+    # This refuses a larger model that cannot be fitted.
+    options = dataclasses.replace(fit._options, components=count + 1)
+    MixtureProblem.of(fit._frame, fit._problem.family, options)
+
+    logliks = _refit_all(fit, replicates, starts, seed, left, right)
+    if np.isnan(logliks[1, 0]):
+        raise InputError(
+            f"No start reached a maximum with {count + 1} components, so there is nothing to test. "
+            "Use more starts, or shared_dispersion=True."
+        )
+    if logliks[0, 0] > fit.loglik + 0.1:
+        raise InputError(
+            f"The fit is not at the highest maximum: other starts reach a log-likelihood of "
+            f"{logliks[0, 0]:.6g}, against {fit.loglik:.6g}. Fit again with more starts."
+        )
+    logliks[0, 0] = np.fmax(logliks[0, 0], fit.loglik)
+    ratios = np.maximum(2 * (logliks[1] - logliks[0]), 0)
+    statistic, drawn = ratios[0], ratios[1:][~np.isnan(ratios[1:])]
+    notes = []
+    if failed := replicates - len(drawn):
+        notes.append(
+            f"{failed} of {replicates} replicates collapsed or did not converge, and are left out."
+        )
+        if failed > replicates / 10:
+            warn(f"{notes[0]} Use more starts, or shared_dispersion=True.", ConvergenceWarning)
+    details = {"Replicates": len(drawn)}
+    if len(drawn):
+        details["95% point"] = np.quantile(drawn, 0.95)
+    return HypothesisTest(
+        f"Likelihood ratio test of {count} against {count + 1} components",
+        statistic,
+        (1 + np.sum(drawn >= statistic - 1e-6)) / (1 + len(drawn)) if len(drawn) else np.nan,
+        null=f"The mixture has {count} component{'s' * (count > 1)}",
+        distribution="parametric bootstrap",
+        details=details,
+        notes=notes,
+    )
+
+
+def _refit_all(
+    fit: MixtureFit, replicates: int, starts: int, seed: Any, left: Any, right: Any
+) -> np.ndarray:
+    """The log-likelihoods (2, 1 + replicates) of both models, on the real data first."""
+    frame, problem, units = fit._frame, fit._problem, fit._problem.units
+    if is_fractional(units.copies).any():
+        raise InputError("The bootstrap draws each copy of a row, so it needs whole frequencies.")
+    source = np.repeat(np.arange(frame.n_used), np.rint(units.copies).astype(int))
+    limits = [
+        limit[source] for limit in limits_of(frame, fit.family, frame, frame.data, left, right)
+    ]
+    names = "X", "membership", "offset", "units"
+    taken = {name: jax.tree.map(lambda a: a[source], getattr(problem, name)) for name in names}
+    taken["units"] = Units(taken["units"].weights, np.ones(len(source)), taken["units"].group)
+    layout = problem.layout
+    if layout.censoring == "none" and np.isfinite(limits).any():
+        layout = dataclasses.replace(layout, censoring="one-sided")
+    real = Bounds(*(column[source] for column in problem.bounds))
+    X, membership, observed = dataclasses.replace(
+        problem, bounds=real, layout=layout, **taken
+    ).padded()
+    rows = dataclasses.replace(fit._rows, **taken)
+
+    seeds = np.random.default_rng(seed if seed is None else check_count("seed", seed, least=0))
+    logliks = []
+    with progress(replicates + 1, "bootstrap", "data sets") as advance:
+        for first in range(0, replicates + 1, _BATCH):
+            size = min(_BATCH, replicates + 1 - first)
+            y = pad(censor(rows.draw(_BATCH, int(seeds.integers(2**62)))[0], *limits)).T.copy()
+            lower, upper = (
+                np.where(y <= pad(limits[0]), -np.inf, y),
+                np.where(y >= pad(limits[1]), np.inf, y),
+            )
+            if first == 0:
+                lower[0], upper[0], y[0] = map(pad, real)
+            y[size:] = np.nan
+            responses = (y, None, None) if layout.censoring == "none" else (y, lower, upper)
+            pair = []
+            for count in (layout.components, layout.components + 1):
+                own = dataclasses.replace(layout, components=count)
+                batch = new_starts(own, starts if count > 1 else 1, int(seeds.integers(2**62)))
+                loglik, status = best_for_responses(
+                    X, membership, observed, responses, batch, as_arrays(problem.family), own
+                )
+                pair.append(np.where(np.isin(status, _AT_THE_TOP), loglik, np.nan)[:size])
+            logliks.append(pair)
+            advance(size)
+    return np.concatenate(logliks, axis=1)
+
+
+def _check_fit(fit: Any, function: str) -> None:
+    if not isinstance(fit, MixtureFit):
+        raise InputError(
+            f"{function} takes a fit from jaxglm.mixture, not a {type(fit).__name__}. For a single "
+            "population, fit it with components=1."
+        )
