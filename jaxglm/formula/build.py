@@ -178,7 +178,7 @@ def frame_from_arrays(
 def _read_response(y: Any, table: Table) -> tuple[str, list[Column]]:
     """The name of y and its one or two columns."""
     name = y.name if isinstance(getattr(y, "name", None), str) and y.name else "y"
-    if isinstance(y, pd.Series | pd.DataFrame) and table.names:
+    if isinstance(y, pd.Series | pd.DataFrame):
         table.check_order("y", y.index)
     if isinstance(y, pd.DataFrame):
         parts = [values for _, values in y.items()]

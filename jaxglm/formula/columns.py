@@ -12,6 +12,9 @@ from jaxglm.errors import InputError
 
 Kind = Literal["number", "flag", "text", "category", "time"]
 
+# Beyond this many strings, pandas' string arrays beat Python's objects.
+_MANY_STRINGS = 1000
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
@@ -98,6 +101,8 @@ def read_column(name: str, values: Any) -> Column:
         if values.ndim != 1:
             raise InputError(f"{name} must be one column of values, but has shape {values.shape}.")
     dtype = values.dtype
+    if isinstance(values, pd.Series):
+        values = values.values if isinstance(dtype, np.dtype) else values.array
     if isinstance(dtype, pd.CategoricalDtype):
         return _categories(name, pd.Categorical(values))
     if isinstance(dtype, pd.SparseDtype):
@@ -128,7 +133,7 @@ def _numbers(name: str, values: Any) -> Column:
     if kind == "u" and values.dtype.itemsize == 8:
         target = np.uint64
     if isinstance(values.dtype, np.dtype):
-        array = np.asarray(values.values if _is_plain_series(values) else values, target)
+        array = np.asarray(values, target)
         missing = np.zeros(len(array), bool)
     else:
         missing = np.asarray(pd.isna(values))
@@ -145,10 +150,16 @@ def _categories(name: str, values: pd.Categorical) -> Column:
 
 
 def _objects(name: str, values: Any) -> Column:
+    if len(values) <= _MANY_STRINGS and isinstance(values.dtype, pd.StringDtype):
+        values = np.asarray(values, dtype=object)
     try:
-        codes, distinct = pd.factorize(values.values if _is_plain_series(values) else values)
+        codes, distinct = pd.factorize(values)
     except (TypeError, NotImplementedError) as error:
         raise InputError(f"{name} must hold one number or label in each row: {error}") from error
+    if len(distinct) > _MANY_STRINGS and isinstance(distinct.dtype, pd.StringDtype):
+        levels = pd.Index(distinct)
+        blank = np.append((levels.str.strip() == "").astype(bool), True)
+        return _sorted(name, "text", codes, blank[codes], levels)
     items = distinct.tolist()
     missing = _missing_or_blank(codes, items)
     if missing.all():
@@ -172,10 +183,6 @@ def _objects(name: str, values: Any) -> Column:
 def _sorted(name: str, kind: Kind, codes: np.ndarray, missing: np.ndarray, levels: Any) -> Column:
     order = levels.argsort()
     return Column(name, kind, np.argsort(order)[codes], missing, levels.take(order))
-
-
-def _is_plain_series(values: Any) -> bool:
-    return isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype)
 
 
 def _is_blank(value: Any) -> bool:

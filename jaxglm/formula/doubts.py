@@ -12,6 +12,7 @@ from jaxglm.formula.factors import Factor
 from jaxglm.formula.messages import describe_rows, describe_values, fold
 from jaxglm.formula.table import Table
 
+_MEANS_MISSING = frozenset(["nan", "n/a", "#n/a", "<na>"])
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|totale?):?")
 
 
@@ -19,6 +20,13 @@ def warn_about_levels(factors: Iterable[Factor]) -> None:
     for factor in {factor.name: factor for factor in factors}.values():
         if factor.levels is not None and not factor.levels_given:
             warn_if_alike(factor.name, factor.levels)
+            gaps = [level for level in factor.levels if str(level).lower() in _MEANS_MISSING]
+            if gaps and factor.variable.expression.is_name:
+                warn(
+                    f"{factor.name} has the level {gaps[0]!r}. If that means a missing value, "
+                    "replace it with NaN; else confirm it with C(...).",
+                    DataWarning,
+                )
 
 
 def warn_if_alike(name: str, levels: list[Any]) -> None:

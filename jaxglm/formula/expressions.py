@@ -178,6 +178,16 @@ class Program(ast.NodeTransformer):
             node.left = ast.Call(_load("as number"), [node.left], [])
         return node
 
+    def visit_Compare(self, node: ast.Compare) -> Any:
+        # Python reads x > 1 & flag as x > (1 & flag), R as (x > 1) & flag.
+        for side in (node.left, *node.comparators):
+            if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
+                raise InputError(
+                    f"In {from_node(node).text}, put each comparison in brackets, as in "
+                    "(x > 1) & (z < 2)."
+                )
+        return self.generic_visit(node)
+
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.UnaryOp:
         self.generic_visit(node)
         if isinstance(node.op, ast.USub):

@@ -149,16 +149,21 @@ def plan(terms: Mapping[str, Sequence[Factor]], intercept: bool, n: int) -> Layo
                     )
             blocks.append(Block(term, parts))
 
+    p = sum(block.width for block in blocks)
+    layout = Layout(tuple(blocks), _worth_coding(blocks, p) if n * p > _DENSE_ENTRIES else ())
+    layout.check_memory(n)
+    return layout
+
+
+def _worth_coding(blocks: list[Block], p: int) -> tuple[Block, ...]:
+    """The sparsest blocks, if coding them saves most of the p columns."""
     coded: list[Block] = []
     for block in sorted(blocks, key=lambda block: block.entries / block.width):
         few = sum(b.entries for b in coded) + block.entries <= _MOST_CODED_TERMS
         if few and block.width >= _FEWEST_CODED_COLUMNS * block.entries:
             coded.append(block)
-    p = sum(block.width for block in blocks)
     saved = sum(block.width - block.entries for block in coded)
-    layout = Layout(tuple(blocks), tuple(coded) if n * p > _DENSE_ENTRIES and 2 * saved > p else ())
-    layout.check_memory(n)
-    return layout
+    return tuple(coded) if 2 * saved > p else ()
 
 
 def _new_parts(

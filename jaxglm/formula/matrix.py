@@ -87,7 +87,7 @@ class Matrix:
             raise InputError(f"X must be a matrix of rows by columns, but has shape {array.shape}.")
         labelled = isinstance(X, pd.Series) and len(X) == len(array)
         index = X.index.copy(deep=True) if labelled else pd.RangeIndex(len(array))
-        self.table = Table(pd.DataFrame(index=index))
+        self.table = Table(pd.DataFrame(index=index), labelled)
         self.columns = [f"x{j}" for j in range(array.shape[1])]
         if labelled and isinstance(X.name, str):
             self.columns = [X.name]

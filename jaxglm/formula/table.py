@@ -87,10 +87,11 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 class Table:
-    """A data frame whose columns are read at most once."""
+    """A data frame whose columns are read at most once. Unless `labelled`, its index is made up."""
 
-    def __init__(self, data: pd.DataFrame) -> None:
+    def __init__(self, data: pd.DataFrame, labelled: bool = True) -> None:
         self.data = data
+        self._labelled = labelled
         self.index = data.index
         self.n = len(data)
         self.names: list[str] = data.columns.tolist()
@@ -147,7 +148,9 @@ class Table:
 
     def check_order(self, role: str, index: pd.Index) -> None:
         """Rows are matched by position. Refuse labels that suggest another matching."""
-        if len(index) == self.n and not index.equals(self.index) and index.isin(self.index).all():
+        if not self._labelled or len(index) != self.n or index.equals(self.index):
+            return
+        if index.isin(self.index).all():
             raise InputError(
                 f"{role} has the index labels of the data in another order. Match by label with "
                 ".reindex(data.index), or by position with .to_numpy()."

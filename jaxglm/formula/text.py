@@ -25,6 +25,7 @@ _DATE = re.compile(
 )
 _NUMBER = re.compile(_DRESSED)
 _WITH_UNIT = re.compile(rf"{_DRESSED}\s*[^\W\d]*[°/]?[^\W\d]*")
+_RANGE = re.compile(r"[\d.,]+\s*(?:[-–]|to)\s*[\d.,]+")
 _LABORATORY = re.compile(rf"([<>]=?|[≤≥])?\s*({_PLAIN})")
 _NO_VALUE = re.compile(r"[-–—.?*]+|n[./]?[ad]\.?|nan|null|none|missing|unknown|#.+", re.IGNORECASE)
 
@@ -48,15 +49,22 @@ def check_not_numbers(column: Column, name_rows: RowNamer) -> None:
             f"pandas.to_datetime and make a number of them, such as the days since a start; or "
             f"write C({name}) for a factor with a level for each."
         )
+    if any(map(_RANGE.fullmatch, texts)) and not any(t[0].isdigit() for t in _numbers(texts)):
+        return  # bands such as "<18", "18-65", ">65"
     pattern = _WITH_UNIT if len(texts) > _MOST_LEVELS_WITH_UNITS else _NUMBER
     count = sum(pattern.fullmatch(text) is not None for text in texts)
     if count and 2 * count >= len(texts):
         raise InputError(_numbers_as_text(column, name_rows))
 
 
+def _numbers(texts: list[str]) -> list[str]:
+    return [text for text in texts if _NUMBER.fullmatch(text)]
+
+
 def _numbers_as_text(column: Column, name_rows: RowNamer) -> str:
     name, levels = column.name, column.levels.tolist()
-    odd = np.array([re.fullmatch(_PLAIN, level.strip()) is None for level in levels])
+    plain = re.compile(_PLAIN).fullmatch
+    odd = np.array([plain(level.strip()) is None for level in levels])
     rows = odd[column.values] & ~column.missing
     if not rows.any() and (blank := [level for level in levels if not level.strip()]):
         return (

@@ -75,7 +75,9 @@ class Variable:
                     f"{name} is a table outside the data. Put its columns into the data and "
                     "name them in the formula, or use glm_from_arrays."
                 )
-            elif name in CONSTANTS and (value is None or value is CONSTANTS[name]):
+            elif name in CONSTANTS and (
+                value is None or (not is_array and value == CONSTANTS[name])
+            ):
                 return
             elif name in context and (np.isscalar(value) or not self.expression.is_name):
                 self.outside[f"value {name}"] = scope.keep(value)

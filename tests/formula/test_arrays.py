@@ -64,6 +64,12 @@ def test_a_data_frame_gives_names_and_labels_and_is_matched_by_name():
         frame_from_arrays(table, table.dose[::-1])
 
 
+def test_beside_a_plain_matrix_a_series_is_taken_in_its_order():
+    shuffled = pd.Series(y + 1, [2, 0, 3, 1])
+    frame = frame_from_arrays(X, shuffled, weights=shuffled)
+    assert_array_equal([frame.response.values, frame.weights], [y + 1, y + 1])
+
+
 def test_two_columns_are_successes_and_failures():
     frame = frame_from_arrays(X, [[1, 3], [0, 0], [2, 0], [np.nan, 1]])
     assert frame.response.values.tolist() == [0.25, 1] and frame.response.trials.tolist() == [4, 2]

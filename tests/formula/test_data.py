@@ -67,6 +67,15 @@ def test_arrow_dtypes_give_the_same_result():
     assert_array_equal(*designs)
 
 
+def test_many_text_levels_are_sorted_and_blanks_are_missing():
+    labels = [f"id{k}" for k in range(1500, 0, -1)]
+    frame = build_frame("y ~ 0 + g", {"y": 1, "g": pd.array([" ", None, *labels], "string")})
+    assert frame.n_missing == 2
+    chosen = np.array(frame.predictor.columns)[frame.predictor.design.to_numpy().argmax(axis=1)]
+    assert chosen.tolist() == [f"g[{label}]" for label in labels]
+    assert frame.predictor.columns[:2] == ("g[id1]", "g[id10]")
+
+
 def test_long_identifiers_stay_distinct():
     ids = pd.array([2**60, 2**60 + 1, None, 2**60], "Int64")
     frame = build_frame("y ~ C(id)", {"y": [1, 2, 3, 4], "id": ids})
@@ -106,7 +115,7 @@ def test_numbers_as_text_are_never_silently_a_factor(values, shown, advice):
 
 @pytest.mark.parametrize(
     "levels",
-    [["0", "low", "high"], ["5 mg", "10 mg", "20 mg"], ["0-9", "10-19", "20+"], ["A1", "B2", "?"]],
+    [["0", "low", "high"], ["5 mg", "10 mg", "20 mg"], ["<18", "18-65", ">65"], ["A1", "B2", "?"]],
 )
 def test_labels_with_digits_are_factors(levels):
     assert len(build_frame("y ~ g", {"y": [1, 2, 3], "g": levels}).predictor.columns) == 3
@@ -132,6 +141,11 @@ def test_levels_that_look_alike_warn_unless_they_are_listed():
         build_frame("y ~ g", data)
     assert caught[0].filename == __file__
     build_frame("y ~ C(g, levels=['North', 'north ', 'South'])", data)
+
+
+def test_a_level_that_spells_a_missing_value_warns():
+    with pytest.warns(DataWarning, match="level 'nan'"):
+        build_frame("y ~ g", {"y": [1, 2, 3], "g": ["a", "nan", "b"]})
 
 
 LINES = ["site,dose,count", "a,0.5,3", "b,1.5,4", "a,2.5,8"]

@@ -63,6 +63,7 @@ def test_arithmetic_on_small_integers(term, expected):
         ("y ~ log(x", "brackets"),
         ("y ~ log(x,,)", "not a valid expression"),
         ("y ~ bs(x, df=4, df=5)", "not a valid expression"),
+        ("y ~ I(x > 1 & flag)", "(x > 1) & (z < 2)"),
         ("y ~", "y ~ 1"),
         ("x + z", "no response"),
         ("y ~ x ~ z", "more than one ~"),
