@@ -2,10 +2,10 @@
 
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import record, static
 from jaxglm.core.basis import Basis, find_basis
 from jaxglm.core.design import Design
@@ -83,7 +83,7 @@ def needs_positive_predictor(family: Family) -> bool:
     return isinstance(link, Power) and family.support.upper > 1
 
 
-@jax.jit
+@compiled
 def prepare(design: Design, rows: Rows, family: Family) -> tuple[Basis, Design, Array, Array]:
     """The working basis and design, an anchor and a start, from stand-in values `rows.y`."""
     weights = rows.weights * rows.frequencies
@@ -107,7 +107,7 @@ def prepare(design: Design, rows: Rows, family: Family) -> tuple[Basis, Design, 
     return basis, working, anchor, jnp.append(coef, jnp.array(others, weights.dtype))
 
 
-@jax.jit
+@compiled
 def descend(objective: Any, start: Array, box: Box, tol: Any) -> Minimum:
     """Minimise any pytree that has an `evaluate` method."""
     return minimize(objective.evaluate, start, box, tol=tol)

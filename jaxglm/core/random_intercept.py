@@ -15,6 +15,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from scipy import special
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import record, replace
 from jaxglm.core import newton
 from jaxglm.core.censored import CensoredObjective
@@ -136,4 +137,4 @@ def _row_partials(
     return partial_derivatives(lambda *eta: model.row_loss(eta, model.rows), indices, *eta)
 
 
-posterior = jax.jit(MarginalObjective.posterior)
+posterior = compiled(MarginalObjective.posterior)

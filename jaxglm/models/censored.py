@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxglm._compile import compiled
 from jaxglm._runtime import double_precision, lazy
 from jaxglm.core.censored import needs_positive_predictor
 from jaxglm.core.objective import predictors
@@ -328,6 +329,6 @@ class CensoredFit(LikelihoodFit):
         return cls(frame, options["family"], *cls._saved_outcome(estimates))
 
 
-@jax.jit
+@compiled
 def _row_slopes(objective: Any, theta: jax.Array) -> jax.Array:
     return objective.derivatives(predictors(objective.designs, theta), objective.rows, 1)[1]

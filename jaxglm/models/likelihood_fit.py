@@ -194,7 +194,7 @@ class LikelihoodFit(Fit):
         rows = frame.new_rows(data, offset=offset, weights=weights)
         if (doubtful := self._not_estimable(rows.design)).any():
             warn(
-                f"The prediction is not estimable for {rows.describe_rows(doubtful)}: it depends "
+                f"The prediction is not estimable in {rows.describe_rows(doubtful)}: it depends "
                 "on aliased columns, whose coefficients were taken as 0.",
                 AliasingWarning,
             )
@@ -207,7 +207,7 @@ class LikelihoodFit(Fit):
         sizes = np.ones(self._n_coef)
         sizes[own.numeric_columns] = np.maximum(np.abs(own.numeric).max(axis=0), 1e-300)
         leak = np.abs(times(design, self._null_space))
-        return (leak > 1e-9 * (sizes @ np.abs(self._null_space))).any(axis=1)
+        return (leak > 1e-11 * (sizes @ np.abs(self._null_space))).any(axis=1)
 
     @lazy
     def _null_space(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm.core.basis import Basis
 from jaxglm.core.censored import (
@@ -284,7 +285,7 @@ class LikelihoodProblem:
         return existence.fits_within(self.design.take(live), lower, upper)
 
 
-@jax.jit
+@compiled
 def _loss(objective: CensoredObjective, theta: jax.Array) -> jax.Array:
     return objective.row_loss(predictors(objective.designs, theta), objective.rows).sum()
 

@@ -1,5 +1,6 @@
 """Draw responses from given parameters, for simulation studies."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxglm._compile import compiled
 from jaxglm._runtime import double_precision
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
@@ -34,9 +36,15 @@ def simulate(
     right: Any = np.inf,
     intercept_sd: float = 0.0,
     group: Any = None,
+    proportions: Any = None,
+    membership: str | None = None,
+    membership_coef: Any = None,
+    dispersion: Any = None,
+    alpha: Any = None,
+    return_components: bool = False,
     weights: Any = None,
     offset: Any = None,
-) -> pd.DataFrame:
+) -> Any:
     """Draw `n` responses for each row of `data`, as columns, from a model that you specify.
 
     Parameters
@@ -44,30 +52,44 @@ def simulate(
     formula : str
         Without a response, such as ``"~ x + C(site)"``.
     family : Family or str
-        With all its parameters set, such as ``Gamma(link="log", dispersion=0.3)``.
+        Its parameters must be set, here or through `dispersion` and `alpha`.
     coef : sequence, dict or Series
-        In the order of the design's columns, or by their names.
+        In the order of the design's columns, or by their names. For a mixture, a row for each
+        of those and a column for each component; in a dict, a single number is shared.
     left, right : number, column name or array
         Values beyond a limit are recorded at it, as ``censored(y, left=, right=)`` reads them.
     intercept_sd : float
         Of a normal random intercept for each `group`, or else for each row.
+    group : column name or array, optional
+        Its rows share the random intercept, or the component of a mixture.
+    proportions : sequence, optional
+        Makes the model a mixture.
+    membership, membership_coef : optional
+        Instead of `proportions`: a formula, and coefficients of the log odds laid out like `coef`.
+    dispersion, alpha : number, or one for each component
+        For the parameter that the family leaves None.
+    return_components : bool
+        For a mixture, return a pair: the draws, and the component behind each.
     weights, offset : column name or array, optional
         As in `jaxglm.glm`. Binomial draws are proportions of `weights` trials.
     """
     family, table = as_family(family), snapshot(data)
     if not (isinstance(formula, str) and formula.strip().startswith("~")):
         raise InputError(f"The formula must have no response, as in '~ x', not {formula!r}.")
-    unset = [p.name for p in family.estimated] + ["dispersion"] * (family.dispersion is None)
-    if unset:
-        raise InputError(f"To simulate, give {family.name} a value for {unset[0]}=.")
     if not (isinstance(intercept_sd, int | float | np.number) and 0 <= intercept_sd < np.inf):
         raise InputError(f"intercept_sd must be zero or a positive number, not {intercept_sd!r}.")
+    mixed = not (proportions is None and membership is None and membership_coef is None)
+    if mixed and intercept_sd:
+        raise InputError("A mixture has no normal random intercept: leave out intercept_sd=.")
+    if return_components and not mixed:
+        raise InputError("return_components= is for a mixture: give proportions=.")
     blank = "y" + "_" * max(map(len, table.columns), default=0)
     frame = build_frame(
         f"{quote(blank)} {formula}",
         table.assign(**{blank: 0.0}),
         weights=weights,
         offset=offset,
+        extra_formulas={"membership": membership},
         extra_columns={"group": group},
     )
     if family.weights_are == "trials" and (rows := is_fractional(frame.weights)).any():
@@ -76,18 +98,40 @@ def simulate(
         limit_argument(*side, table)[frame.used] for side in (("left", left), ("right", right))
     ]
     check_limits(limits[0], limits[1], frame)
-    eta = times(frame.predictor.design, _ordered(coef, frame.predictor.columns)) + frame.offset
 
-    def intercepts(rng: np.random.Generator, size: int) -> np.ndarray:
-        return intercept_sd * rng.standard_normal(size)
+    spread = {"dispersion": dispersion, "alpha": alpha}
+    if mixed:
+        from jaxglm.models.mixture_simulation import draw_mixture
 
-    draws = draw_around(family, eta, frame.weights, Groups.of(frame).codes, intercepts, n, seed)
+        given = {"coef": coef, "proportions": proportions, "membership": membership_coef}
+        draws, labels = draw_mixture(frame, family, given | spread, n, seed)
+    else:
+        eta = times(frame.predictor.design, _ordered(coef, frame.predictor.columns)) + frame.offset
+        draws = draw_around(
+            *(_completed(family, spread), eta, frame.weights, Groups.of(frame).codes),
+            *(lambda rng, size: intercept_sd * rng.standard_normal(size), n, seed),
+        )
     if (invalid := np.isnan(draws).any(axis=1)).any():
         raise InputError(
             f"The {family.link.name} link gives a mean that is not {family.support.description} "
             f"in {frame.describe_rows(invalid)}. Change the coefficients or the link."
         )
-    return frame.expand(censor(draws, *limits), columns=range(draws.shape[1]))
+    recorded = frame.expand(censor(draws, *limits), columns=range(n))
+    if return_components:
+        return recorded, frame.expand(labels.astype(float), columns=range(n)).astype("Int64")
+    return recorded
+
+
+def _completed(family: Family, values: dict[str, Any]) -> Family:
+    """The family with `values` for the parameters that it left None."""
+    unset = [p.name for p in family.estimated] + ["dispersion"] * (family.dispersion is None)
+    values = {name: value for name, value in values.items() if value is not None}
+    if extra := [name for name in values if name not in unset]:
+        raise InputError(f"{family!r} has no free {extra[0]}: leave out {extra[0]}=.")
+    if missing := [name for name in unset if name not in values]:
+        raise InputError(f"To simulate, give {family.name} a value for {missing[0]}=.")
+    # Building it anew checks the values.
+    return dataclasses.replace(family, **values) if values else family  # type: ignore[type-var]
 
 
 def generator(seed: int | None) -> np.random.Generator:
@@ -115,7 +159,7 @@ def draw_around(
     return result
 
 
-@jax.jit
+@compiled
 def _draw(family: Family, key: jax.Array, index: int, eta: jax.Array, weights: jax.Array) -> Any:
     mean, support = family.link.inverse(eta), family.support
     draw = family.sample(jax.random.fold_in(key, index), eta, family.dispersion, weights)
