@@ -22,8 +22,9 @@ from jaxglm.plots._dependence import (
     residuals_vs_order,
 )
 from jaxglm.plots._dispatch import plot
-from jaxglm.plots._estimates import box_cox, random_effects
+from jaxglm.plots._estimates import box_cox, mass_points, random_effects
 from jaxglm.plots._influence import influence_index, one_step_vs_exact
+from jaxglm.plots._paths import alpha_path, influence_curve, set_influence, weight_path
 from jaxglm.plots._residuals import (
     histogram,
     leverage,
@@ -45,11 +46,14 @@ from jaxglm.plots.profile import profile
 
 __all__ = [
     "added_variable",
+    "alpha_path",
     "box_cox",
     "fitted_curve",
     "histogram",
+    "influence_curve",
     "influence_index",
     "leverage",
+    "mass_points",
     "near_neighbours",
     "observed_vs_fitted",
     "one_step_vs_exact",
@@ -67,4 +71,6 @@ __all__ = [
     "residuals_vs_weights",
     "rootogram",
     "scale_location",
+    "set_influence",
+    "weight_path",
 ]

@@ -53,12 +53,16 @@ def residual_strokes(
     Parameters
     ----------
     equal : bool
-        Give both axes the same scale, as for map coordinates.
+        Give both axes the same linear scale, as for map coordinates.
     """
     analysis = Analysis.of(fit, options)
-    found, ax = dependence.strokes(analysis, x, y), style.axes(ax)
+    found, ax = dependence.strokes(analysis, x, y, False if equal else None), style.axes(ax)
     _marks.frame_axes(ax, found.x, found.y)
-    across, up, size = _marks.jittered(found.x), _marks.jittered(found.y), np.abs(found.residuals)
+    across, up, size = (
+        _marks.jittered(found.x),
+        _marks.jittered(found.y, 2**0.5),
+        np.abs(found.residuals),
+    )
     # The side, in points, of the square whose diagonal stands for a residual of 1.
     side = np.clip(90 / np.sqrt(len(size)), 3, 9) * min(1, 4 / max(size.max(), 1))
     for sign, name, colour in ((1, "positive", style.BLUE), (-1, "negative", style.RED)):
@@ -86,12 +90,10 @@ def near_neighbours(
     analysis = Analysis.of(fit, options)
     found, ax = dependence.near_neighbours(analysis, neighbours), style.axes(ax)
     _marks.frame_axes(ax, found.x, found.y)
-    # Ticks at squares keep the many small differences apart, and the smooth readable.
+    # A root scale keeps the many small differences apart, and the smooth readable.
     top = max(np.nanmax(found.y.values), 4)
-    ax.set_yscale("function", functions=(lambda v: np.sqrt(np.maximum(v, 0)), np.square))
-    ax.set_yticks(
-        [0, 0.5, 2, 5, 10, 20, 50, 100] if top < 150 else np.linspace(0, top**0.5, 6).round() ** 2
-    )
+    squares = np.linspace(0, top**0.5, 6).round() ** 2
+    _marks.root_scale(ax, "y", [0, 0.5, 2, 5, 10, 20, 50, 100] if top < 150 else squares)
     ax.set_ylim(0, 1.1 * top)
     _marks.points(ax, found.x.values, found.y.values)
     _marks.curves(ax, found.curves)

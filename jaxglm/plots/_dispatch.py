@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from jaxglm.diagnostics.box_cox_profile import BoxCox
 from jaxglm.diagnostics.influence import Influence
+from jaxglm.diagnostics.influence.alpha_paths import AlphaPath
+from jaxglm.diagnostics.influence.sets import SetInfluence
+from jaxglm.diagnostics.influence.weight_paths import WeightPath
 from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
 from jaxglm.diagnostics.plot_data.variables import read_axis
 from jaxglm.errors import InputError
 from jaxglm.inference.profile import JointProfile, Profile
 from jaxglm.models.base import Fit, check_count
-from jaxglm.plots import _estimates, _overview
+from jaxglm.plots import _estimates, _overview, _paths
 from jaxglm.plots.profile import overview as profile_overview
 
 if TYPE_CHECKING:
@@ -41,7 +44,8 @@ def plot(obj: Any, **options: Any) -> Figure:
 def _figure(obj: Any, **options: Any) -> Figure:
     raise InputError(
         f"jaxglm.plot cannot draw a {type(obj).__name__}. It takes a fit, or the result of "
-        "jaxglm.influence, jaxglm.profile, or a path, curve or profile from jaxglm.diagnostics."
+        "jaxglm.influence, jaxglm.profile, or box_cox, weight_path, alpha_path or "
+        "set_influence in jaxglm.diagnostics."
     )
 
 
@@ -83,5 +87,8 @@ def _alone(single: Callable[..., Any]) -> Callable[..., Figure]:
     return lambda obj, **options: single(obj, **options).figure
 
 
+_figure.register(WeightPath, _paths.weight_overview)
+_figure.register(AlphaPath, _paths.alpha_overview)
+_figure.register(SetInfluence, _alone(_paths.set_influence))
 _figure.register(BoxCox, _alone(_estimates.box_cox))
 _figure.register(Profile | JointProfile, profile_overview)

@@ -56,3 +56,15 @@ def random_effects(fit: Any, *, labels: int = 3, ax: Axes | None = None) -> Axes
     count = check_count("labels", labels, least=0)
     _marks.label_extremes(ax, x.values, estimate, np.abs(estimate), table.index, count)
     return _marks.finish(ax, "Random intercepts", x, y)
+
+
+def mass_points(fit: Any, *, ax: Axes | None = None) -> Axes:
+    """The estimated distribution of the intercepts of a fit with ``distribution="npml"``."""
+    if not (isinstance(fit, RandomInterceptFit) and hasattr(fit, "mass_points")):
+        raise InputError("This plot takes a jaxglm.random_intercept with distribution='npml'.")
+    table, ax = fit.mass_points, style.axes(ax)
+    ax.vlines(table["point"], 0, table["mass"], style.BLUE, linewidth=2)
+    ax.plot(table["point"], table["mass"], "o", color=style.BLUE)
+    ax.set_ylim(bottom=0)
+    ax.margins(x=0.1)
+    return style.finish(ax, "Distribution of the intercepts", "intercept", "probability")

@@ -38,9 +38,8 @@ def influence_index(
     found, ax = deletion.index_values(influence, measure, column), style.axes(ax)
     x, y = Axis("position in the data", found.positions), found.values
     _marks.frame_axes(ax, x, Axis("", np.concatenate([y, [found.base], found.limits_in_view])))
-    compressed = _compress(ax, "y", y, found.limits_in_view)
-    if len(y) <= 300:
-        ax.vlines(x.values, found.base, y, style.BLUE, linewidth=0.6, alpha=0.6)
+    compressed = compress(ax, "y", y, found.limits_in_view)
+    _marks.stems(ax, x.values, found.base, y)
     _marks.points(ax, x.values, np.where(found.flagged, np.nan, y))
     _marks.points(ax, x.values, np.where(found.flagged, y, np.nan), colour=style.RED, marker="D")
     for (rule, limits), dashes in zip(found.thresholds.items(), ("--", ":"), strict=False):
@@ -72,7 +71,7 @@ def one_step_vs_exact(
     ax, both = style.axes(ax), np.concatenate([exact.values, one_step.values])
     _marks.frame_axes(ax, Axis("", both), Axis("", both))
     for name in "xy":
-        compressed = _compress(ax, name, both, exact.limits_in_view)
+        compressed = compress(ax, name, both, exact.limits_in_view)
     ax.plot(ax.get_xlim(), ax.get_xlim(), color=style.DARK, linewidth=0.9, ls="--", label="equal")
     _marks.points(ax, exact.values, one_step.values)
     count = min(check_count("labels", labels, least=0), np.sum(gap > 0))
@@ -81,7 +80,7 @@ def one_step_vs_exact(
     return style.finish(ax, f"{style.text(exact.title, 24)}, both ways", x_name, y_name)
 
 
-def _compress(ax: Axes, name: str, values: np.ndarray, limits: np.ndarray) -> bool:
+def compress(ax: Axes, name: str, values: np.ndarray, limits: np.ndarray) -> bool:
     """Where a few values dwarf the rest, make the axis logarithmic away from 0."""
     from matplotlib import ticker
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.scatter import Scatter
 from jaxglm.diagnostics.plot_data.smooth import Curve
-from jaxglm.diagnostics.plot_data.trends import censoring
+from jaxglm.diagnostics.plot_data.trends import censored_intervals, censoring
 from jaxglm.diagnostics.plot_data.variables import Axis
 from jaxglm.plots import style
 
@@ -39,10 +39,11 @@ def draw(
     x = jittered(found.x)
     frame_axes(ax, found.x._replace(values=np.append(x, [0] * from_zero)), found.y)
     rows(ax, analysis, x, found.y.values)
+    of_sample = f" of {len(analysis.rows):,}" * analysis.is_sample
     if found.quartiles is not None:
-        _boxes(ax, found)
+        _boxes(ax, found, f"median{of_sample}")
     else:
-        curves(ax, found.curves, len(analysis.rows) if analysis.is_sample else None)
+        curves(ax, found.curves, f"smooth{of_sample}")
     if found.reference is not None:
         line(ax, found.reference, reference, steps=found.x.levels is not None)
     if zero:
@@ -85,12 +86,19 @@ def log_scale(ax: Axes, name: str, ends: np.ndarray) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def jittered(axis: Axis) -> np.ndarray:
+def root_scale(ax: Axes, name: str, ticks: Any) -> None:
+    """An axis for values from 0 up that is even in their square roots."""
+    functions = (lambda values: np.sqrt(np.maximum(values, 0)), np.square)
+    getattr(ax, f"set_{name}scale")("function", functions=functions)
+    getattr(ax, f"set_{name}ticks")(ticks, [f"{tick:g}" for tick in ticks])
+
+
+def jittered(axis: Axis, stride: float = 0.618034) -> np.ndarray:
     """The values, spread sideways within each level of a factor."""
     if axis.levels is None:
         return axis.values
-    # Multiples of the golden ratio fill an interval more evenly than random numbers do.
-    return axis.values + 0.44 * (np.arange(len(axis.values)) * 0.618034 % 1 - 0.5)
+    # Multiples of an irrational number fill an interval more evenly than random numbers do.
+    return axis.values + 0.44 * (np.arange(len(axis.values)) * stride % 1 - 0.5)
 
 
 def rows(ax: Axes, analysis: Analysis, x: np.ndarray, y: np.ndarray, which: Any = ...) -> None:
@@ -104,6 +112,13 @@ def rows(ax: Axes, analysis: Analysis, x: np.ndarray, y: np.ndarray, which: Any 
             points(ax, np.where(mask[which], x, np.nan), y, sizes, **look)
             exact &= ~mask[which]
     points(ax, np.where(exact, x, np.nan), y, sizes)
+
+
+def intervals(ax: Axes, analysis: Analysis, x: np.ndarray) -> None:
+    """On an axis of the response, a bar for each interval-censored row, if there are not many."""
+    lower, upper = censored_intervals(analysis)
+    if 0 < (known := np.isfinite(lower)).sum() <= 300:
+        ax.vlines(x[known], lower[known], upper[known], style.ORANGE, linewidth=0.7, alpha=0.6)
 
 
 def points(
@@ -137,12 +152,17 @@ def points(
     )
 
 
-def curves(ax: Axes, smooths: Sequence[Curve], sample: int | None = None) -> None:
+def stems(ax: Axes, x: np.ndarray, base: float, y: np.ndarray) -> None:
+    """Lines from `base` to the points, unless so many that they would merge."""
+    if len(x) <= 300:
+        ax.vlines(x, base, y, style.BLUE, linewidth=0.6, alpha=0.6)
+
+
+def curves(ax: Axes, smooths: Sequence[Curve], name: str = "smooth") -> None:
     """The smooth of the data over those of the simulations."""
     from matplotlib.collections import LineCollection
 
     if smooths:
-        name = "smooth" if sample is None else f"smooth of {sample:,}"
         ax.plot(*smooths[0], color=style.RED, linewidth=2, label=name, zorder=4)
     if len(smooths) > 1:
         lines = LineCollection([np.column_stack(curve) for curve in smooths[1:]], zorder=3)
@@ -173,7 +193,7 @@ def label_extremes(
     others = _fractions(ax, x, y) * extent if len(x) <= _MOST_POINTS else spots
     for row, spot in zip(chosen, spots, strict=True):
         name = style.text(style.row_label(index[row]), 18)
-        width = 4.8 * len(name)
+        width = 5.1 * len(name) + 2
         corners = spot + [(dx - width * (dx < 0), dy) for dx, dy in _PLACES]
         boxes = np.hstack([corners, corners + np.array([width, 8])])
         apart = (boxes[:, None, :2] >= taken[:, 2:]) | (boxes[:, None, 2:] <= taken[:, :2])
@@ -245,7 +265,7 @@ def _shade(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> np.ndarray:
     return crowded[flat]
 
 
-def _boxes(ax: Axes, found: Scatter) -> None:
+def _boxes(ax: Axes, found: Scatter, name: str) -> None:
     """Over a factor: each level's quartiles and median, and beside them the simulated medians."""
     assert found.quartiles is not None
     codes, (lower, median, upper) = found.curves[0].x, found.quartiles
@@ -253,7 +273,7 @@ def _boxes(ax: Axes, found: Scatter) -> None:
     outline = [left, right, right, left, left, gap], [lower, lower, upper, upper, lower, gap]
     width = 1 if len(codes) <= 30 else 0.4
     ax.plot(*(np.ravel(part, "F") for part in outline), color=style.RED, linewidth=0.7 * width)
-    ax.hlines(median, left, right, style.RED, linewidth=2 * width, label="median", zorder=4)
+    ax.hlines(median, left, right, style.RED, linewidth=2 * width, label=name, zorder=4)
     if len(found.curves) > 1:
         heights = np.concatenate([curve.y for curve in found.curves[1:]])
         starts = np.resize(right + 0.02, len(heights))

@@ -41,12 +41,12 @@ _RESIDUAL_PLOTS: dict[str, tuple[str, Callable[..., Any], str]] = {
     "fitted": (
         "Residuals against fitted values",
         _residuals.residuals_vs_fitted,
-        "If the red smooth bends more than the grey ones, the model for the mean is wrong.",
+        "If the thick smooth bends more than the grey ones, the model for the mean is wrong.",
     ),
     "scale": (
         "Scale and location",
         _residuals.scale_location,
-        "If the red smooth slopes, or runs apart from the grey ones, the variance is wrong.",
+        "If the thick smooth slopes, or runs apart from the grey ones, the variance is wrong.",
     ),
     "qq": (
         "Normal QQ plot",
@@ -72,11 +72,6 @@ _RESIDUAL_PLOTS: dict[str, tuple[str, Callable[..., Any], str]] = {
         "Spread against weights",
         _residuals.residuals_vs_weights,
         "If the smooth slopes, the weights do not describe the rows' precision.",
-    ),
-    "intercepts": (
-        "Random intercepts",
-        lambda analysis, ax: _estimates.random_effects(analysis.fit, labels=analysis.labels, ax=ax),
-        "Look for groups that stand apart from the rest.",
     ),
     "observed": (
         "Observed against fitted values",
@@ -115,7 +110,6 @@ def residual_panels(analysis: Analysis, order: Any = None) -> tuple[list[Panel],
         "lag": single,
         "rootogram": why_no_rootogram(analysis) is None,
         "weights": np.ptp(analysis.weights) > 0,
-        "intercepts": isinstance(analysis.fit, RandomInterceptFit),
     }
     main: list[Panel] = []
     spare: list[Panel] = []
@@ -128,10 +122,20 @@ def residual_panels(analysis: Analysis, order: Any = None) -> tuple[list[Panel],
 
 
 def model_panels(analysis: Analysis) -> list[Panel]:
-    """What a model other than a GLM needs beside its residuals."""
-    if analysis.is_glm:
-        return []
-    return curve_panels(analysis, analysis.frame.variables[:1])
+    """Pictures of the model itself, where it has any."""
+    fit, frame, panels = analysis.fit, analysis.frame, []
+    # With several variables the points scatter around such a curve for more than one reason.
+    if frame.variables and (len(frame.variables) == 1 or frame.response.is_censored):
+        curve = partial(_variables.fitted_curve, analysis, frame.variables[0])
+        reading = "The band is for the curve at each point, not for the rows."
+        panels.append(Panel("Fitted curve", curve, reading))
+    if isinstance(fit, RandomInterceptFit):
+        effects = partial(_estimates.random_effects, fit, labels=analysis.labels)
+        panels.append(Panel("Random intercepts", effects, "Look for groups that stand apart."))
+    if hasattr(fit, "mass_points"):
+        reading = "A point with little mass may stand for a few outliers."
+        panels.append(Panel("Mass points", partial(_estimates.mass_points, fit), reading))
+    return panels
 
 
 def variables_of(analysis: Analysis) -> list[str]:
@@ -144,11 +148,6 @@ def variables_of(analysis: Analysis) -> list[str]:
 def variable_panels(analysis: Analysis, names: Sequence[str]) -> list[Panel]:
     plot = _variables.residuals_vs_variable
     return [Panel(f"Residuals against {name}", partial(plot, analysis, name)) for name in names]
-
-
-def curve_panels(analysis: Analysis, names: Sequence[str]) -> list[Panel]:
-    plot = _variables.fitted_curve
-    return [Panel(f"Fitted curve of {name}", partial(plot, analysis, name)) for name in names]
 
 
 def influence_panels(influence: Influence, labels: int = 5) -> list[Panel]:

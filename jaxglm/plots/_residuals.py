@@ -49,6 +49,7 @@ def observed_vs_fitted(fit: Any, *, ax: Axes | None = None, **options: Unpack[Op
     analysis = Analysis.of(fit, options)
     found = trends.observed_against_fitted(analysis)
     ax = _marks.draw(ax, analysis, found, "observed = fitted", zero=False)
+    _marks.intervals(ax, analysis, found.x.values)
     return _marks.finish(ax, "Observed against fitted values", found.x, found.y)
 
 

@@ -145,13 +145,14 @@ def fitted_curve(
     ax = style.axes(ax)
     # A band may be far wider than the data, which must not be squashed for it.
     heights = np.concatenate([values.ravel() for _, values in bands])
-    slack = np.ptp(y.values) / 3
+    slack = np.ptp(y.values) * (1 if analysis.frame.response.is_censored else 1 / 3)
     heights = np.clip(heights, y.values.min() - slack, y.values.max() + slack)
     _marks.frame_axes(ax, x, y._replace(values=np.append(y.values, heights)))
     if groups is None:
         _marks.rows(ax, analysis, _marks.jittered(x), y.values)
     else:
         _points_by_group(ax, analysis, _marks.jittered(x), y.values, groups)
+    _marks.intervals(ax, analysis, _marks.jittered(x))
     for k, (grid, (estimate, *ends)) in enumerate(bands):
         colour = style.RED if groups is None else style.COLOURS[k]
         name = "latent mean" if analysis.frame.response.is_censored else "fitted"
@@ -166,7 +167,9 @@ def fitted_curve(
             ax.vlines(grid, ends[0], ends[1], label=names[1], **look)
     if len(others) > (groups is not None) or analysis.frame.has_offset:
         x = x._replace(name=f"{x.name}, other variables typical")
-    return _marks.finish(ax, "Fitted curve", x, y)
+    return _marks.finish(
+        ax, "Fitted curve" if groups is None else f"Fitted curves by {groups.name}", x, y
+    )
 
 
 def _points_by_group(

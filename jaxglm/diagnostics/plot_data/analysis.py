@@ -172,7 +172,7 @@ class Analysis:
         """(n,) residuals of the fit."""
         key = kind, standardized and kind != "quantile"
         if key not in self._observed:
-            self._check_scatter()
+            self.check_scatter()
             self._observed[key] = self._residuals_of(self.fit, *key, self.seed)
         return self._observed[key]
 
@@ -259,13 +259,15 @@ class Analysis:
         values = rowwise(residuals.KINDS[kind], fit.family, y, eta, fit._weights[self.rows])
         return values / np.sqrt(fit.dispersion) if standardized else values
 
-    def _check_scatter(self) -> None:
+    @double_precision
+    def check_scatter(self) -> None:
+        """Refuse a fit whose residuals are only rounding."""
         if not self.is_glm:
             return
         y = self.fit._y
         exact = np.abs(y - self.fitted).max() <= 1e-13 * np.abs(y).max()
         if self.fit.df_resid <= 0 or exact or not self.fit.dispersion > 0:
             raise InputError(
-                "The model fits the rows exactly, so there are no residuals to plot. Use fewer "
+                "The model fits the rows exactly, so there are no residuals to judge. Use fewer "
                 "terms, or more rows."
             )

@@ -9,7 +9,7 @@ from jaxglm.diagnostics.influence import Influence, influence
 from jaxglm.errors import InputError
 from jaxglm.models.base import check_choice
 
-_TITLES = {
+TITLES = {
     "cooks_distance": "Cook's distance",
     "leverage": "Leverage",
     "std_resid": "Standardized residual",
@@ -66,9 +66,9 @@ class IndexValues(NamedTuple):
 def index_values(found: Influence, measure: str, column: str | None) -> IndexValues:
     if not isinstance(found, Influence):
         raise InputError("This plot takes the result of jaxglm.influence(fit).")
-    check_choice("measure", measure, list(_TITLES))
+    check_choice("measure", measure, list(TITLES))
     table, used = getattr(found, measure), found._used
-    title, base = _TITLES[measure], float(measure == "covratio")
+    title, base = TITLES[measure], float(measure == "covratio")
     name = "value" if measure in ("leverage", "std_resid") else f"{found.method} value"
     if table.ndim == 1 and column is not None:
         raise InputError(f"{measure} has only one column: leave out column=.")
@@ -123,4 +123,6 @@ def both_methods(
 def _rule_name(rule: str, reach: float) -> str:
     """Such as 'limit 2p/n = 0.114', from 'leverage > 2p/n'."""
     limit, value = rule.split("> ")[-1], f"{reach:.3g}"
+    if "covratio" in rule:
+        return f"limits 1 ± {limit}"
     return f"limit {value}" if limit == value else f"limit {limit} = {value}"

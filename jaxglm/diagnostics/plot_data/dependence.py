@@ -66,8 +66,8 @@ def against_lag(analysis: Analysis, lag: int, order: Any) -> Scatter:
     return scatter(analysis, x, Axis(name, own), stack, kind, x_stack=before)
 
 
-def strokes(analysis: Analysis, first: Any, second: Any) -> Strokes:
-    x, y = (read_axis(analysis.frame, given, log=False) for given in (first, second))
+def strokes(analysis: Analysis, first: Any, second: Any, log: bool | None) -> Strokes:
+    x, y = (read_axis(analysis.frame, given, log=log) for given in (first, second))
     own = analysis.observed(analysis.scaled_kind, True)
     table = pd.DataFrame({"x": x.values, "y": y.values, "r": own, "n": analysis.frame.frequencies})
     table = table[np.isfinite(table).all(axis=1)]
@@ -76,7 +76,9 @@ def strokes(analysis: Analysis, first: Any, second: Any) -> Strokes:
     pooled, rows = len(table) > _MOST_STROKES, table.index.to_numpy()
     if pooled:
         cells = [
-            values if axis.levels else pd.cut(values, _CELLS, labels=False)
+            values
+            if axis.levels
+            else pd.cut(np.log(values) if axis.log else values, _CELLS, labels=False)
             for axis, values in ((x, table["x"]), (y, table["y"]))
         ]
         sums = (
@@ -118,6 +120,9 @@ def near_neighbours(analysis: Analysis, neighbours: int) -> Scatter:
     pairs = np.column_stack([np.repeat(np.arange(len(points)), nearest.shape[1]), nearest.ravel()])
     i, h = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), axis=0).T
     distance = np.linalg.norm(points[i] - points[h], axis=1)
+    # Remote rows have a nearest neighbour too, but it is not near.
+    near = distance <= 3 * np.quantile(distance, 0.9)
+    i, h, distance = i[near], h[near], distance[near]
     gaps = (stack[:, chosen[i]] - stack[:, chosen[h]]) ** 2
     # It is the mean that should be 2; a robust smooth of skewed squares would run far below it.
     curves = smooths(distance, gaps, robust=False)

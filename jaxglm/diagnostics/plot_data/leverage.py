@@ -23,7 +23,7 @@ def against_leverage(analysis: Analysis) -> Scatter:
     y = Axis(analysis.name("pearson", True), analysis.observed("pearson", True))
     # Most leverages crowd near 0, so the smoothing is in their logarithm, though the axis is not.
     x = Axis("leverage", leverage, log=True)
-    found = scatter(analysis, x, y, analysis.stack("pearson", True), "pearson")
+    found = scatter(analysis, x, y, analysis.stack("pearson", True), "pearson", span=1)
     with np.errstate(divide="ignore"):
         cook = y.values**2 * leverage / (1 - leverage)
     return dataclasses.replace(found, x=x._replace(log=False), extremity=cook)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm.core.basis import Basis
 from jaxglm.core.glm import Solution, describe
@@ -90,7 +91,7 @@ def _solve_batch(fit: GLMFit, responses: np.ndarray) -> list[Solution]:
     return solutions
 
 
-@jax.jit
+@compiled
 def _minimize_each(
     responses: Array, objective: GLMObjective, basis: Basis, start: Array
 ) -> Solution:

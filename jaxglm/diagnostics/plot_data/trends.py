@@ -157,6 +157,15 @@ def censoring(analysis: Analysis) -> dict[str, np.ndarray]:
     return {"left": left, "right": right, "interval": inexact & ~left & ~right}
 
 
+@double_precision
+def censored_intervals(analysis: Analysis) -> np.ndarray:
+    """The (2, n) ends of the rows that are censored on both sides, NaN in the others."""
+    inside = censoring(analysis).get("interval", np.zeros(analysis.frame.n_used, bool))
+    if not inside.any():
+        return np.full((2, len(inside)), np.nan)
+    return np.where(inside, bounds_of(analysis.frame, analysis.fit.family)[:2], np.nan)
+
+
 def require_glm(analysis: Analysis, what: str) -> None:
     if not analysis.is_glm:
         raise InputError(

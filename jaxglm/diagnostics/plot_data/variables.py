@@ -10,7 +10,6 @@ import pandas as pd
 from jaxglm.diagnostics.plot_data.smooth import Curve
 from jaxglm.errors import FitWarning, InputError
 from jaxglm.formula import ModelFrame
-from jaxglm.formula.expressions import needs_all_rows
 from jaxglm.formula.messages import unknown_column
 
 _GRID = 200
@@ -92,13 +91,15 @@ def predict_along(
         known = ", ".join(frame.variables) or "none"
         raise InputError(f"{axis.name} is not a variable of the model. Its variables: {known}.")
     for factor in frame.predictor.factors:
-        if not factor.rowwise or needs_all_rows(factor.variable.expression.node):
+        # An expression's early parts, such as lag(x), are those that need the whole column.
+        if not factor.rowwise or factor.variable.expression.program.early:
             raise InputError(
                 f"{factor.name} depends on other rows, so one variable cannot be varied alone. "
                 "Compute it as a column of the data, and fit again."
             )
     needed = [name for expression in frame.expressions for name in expression.columns]
-    needed += [*frame.variables, *(v for v in frame.arguments.values() if isinstance(v, str))]
+    needed += [name for name in frame.arguments.values() if isinstance(name, str)]
+    needed = needed if frame.formula is not None else list(frame.predictor.columns)
     # Some thousands of rows tell what is typical.
     rows = np.flatnonzero(frame.used)
     step = -(-len(rows) // 20_000)
