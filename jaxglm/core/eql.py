@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm.core.api import _eta, _settled
 from jaxglm.core.arrays import as_problem
 from jaxglm.core.glm_objective import Rows
@@ -51,7 +51,7 @@ def extended_quasi_likelihood(
     return eql_at(rows, family, _eta(coef, design, rows), rank, dispersion)[0]
 
 
-@jax.jit
+@compiled
 def eql_at(
     rows: Rows, family: Family, eta: Array, rank: Any, dispersion: Any = None
 ) -> tuple[Array, Array]:

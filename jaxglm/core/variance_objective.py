@@ -83,12 +83,12 @@ class JointObjective(_VarianceRows):
 class PearsonObjective(_VarianceRows):
     """Minus the EQL with Pearson's φ plugged in, along the β that solve the quasi-score.
 
-    No function of θ has this estimate as its minimum. `evaluate` is that of half the deviance,
-    which gives β once the variance parameters are held; `profile` then gives the criterion.
+    No function of θ has this estimate as its minimum. `evaluate` is that of half the deviance in
+    β alone, with the variance parameters held; `profile` then gives the criterion.
     """
 
     def row_loss(self, eta: Predictors, rows: Rows) -> Array:
-        mean, family, weights, count = self._parts(eta, rows)
+        mean, family, weights, count = self._parts((eta[0], *jax.lax.stop_gradient(eta[1:])), rows)
         return count * weights * family.unit_deviance(rows.y, mean) / 2
 
     def evaluate(self, theta: Array, cautious: Any = False, *, order: int = 2) -> Evaluation:

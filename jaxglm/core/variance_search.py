@@ -131,11 +131,13 @@ class VarianceModel:
         working = solution._working
         # Where means rest on a bound, the solver's barrier makes its Hessian huge across it.
         walls = jnp.where(jnp.any(working.on_edge) & solution.converged, working.hessian, 0)
-        if self.is_joint:
-            walls /= self._dispersions(psi)[0]
+        typical, relative = self._dispersions(psi)
+        walls /= typical if self.is_joint else 1
         theta = jnp.append(working.theta, psi)
         evaluation = self.objective(solution).profile(theta, working.basis.free, walls)
-        usable = solution.status <= Status.SEPARATION
+        # Weights any more unequal would make sound columns of the mean look aliased.
+        balanced = jnp.min(relative) > jnp.finfo(psi.dtype).eps ** (2 / 3) * jnp.max(relative)
+        usable = balanced & (solution.status <= Status.SEPARATION)
         return evaluation._replace(value=jnp.where(usable, evaluation.value, jnp.nan))
 
     def advance(self, state: State, solution: Solution, max_steps: Any = 100) -> State:

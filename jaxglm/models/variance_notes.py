@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm.core.glm import Solution
 from jaxglm.core.status import Status, is_converged
@@ -22,7 +23,7 @@ from jaxglm.models.base import Note
 from jaxglm.models.glm_problem import Problem
 from jaxglm.models.rowwise import as_arrays, rowwise
 
-_has_eql = jax.jit(has_eql)
+_has_eql = compiled(has_eql)
 
 
 def check_variance(frame: ModelFrame, problem: Problem) -> list[Note]:
@@ -76,7 +77,7 @@ def check_variance(frame: ModelFrame, problem: Problem) -> list[Note]:
     return [Note(message)]
 
 
-@jax.jit
+@compiled
 def _started(family: Family, y: Array) -> Family:
     ones = jnp.ones_like(y)
     values = family.initial_values(ones, None, ones, ones)

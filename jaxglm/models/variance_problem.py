@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm.core import newton
 from jaxglm.core.design import Design
@@ -101,11 +102,11 @@ class VarianceProblem(Problem):
         return Problem(self.design, rows, family, self.keep)
 
 
-_model = jax.jit(VarianceModel.of)
-objective_of = jax.jit(VarianceModel.objective)
+_model = compiled(VarianceModel.of)
+objective_of = compiled(VarianceModel.objective)
 
 
-@jax.jit
+@compiled
 def _begin(
     model: VarianceModel, dispersion: Design | None, values: Array, rest: Array
 ) -> tuple[State, tuple[Rows, Family]]:
@@ -116,7 +117,7 @@ def _begin(
     return state, model.at(state.theta)
 
 
-@jax.jit
+@compiled
 def _advance(
     model: VarianceModel, state: State, solution: Solution, max_steps: Any
 ) -> tuple[State, tuple[Rows, Family]]:
@@ -125,6 +126,6 @@ def _advance(
     return state, model.at(jnp.where(newton.running(state), newton.trial_point(state, box), last))
 
 
-@jax.jit
+@compiled
 def _conclude(model: VarianceModel, state: State, solution: Solution) -> VarianceSolution:
     return model.conclude(newton.conclude(state, model.box()), solution)

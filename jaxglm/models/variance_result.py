@@ -3,24 +3,20 @@
 from dataclasses import replace as with_fields
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from scipy import special
 
 from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, lazy
 from jaxglm.core.design import Design
-from jaxglm.core.objective import RowObjective, predictors
 from jaxglm.core.status import Status
-from jaxglm.core.variance_objective import JointObjective
 from jaxglm.core.variance_search import VarianceSolution
 from jaxglm.errors import InputError
 from jaxglm.models.base import LocalModel, Note, Refit, critical_value
 from jaxglm.models.glm_notes import aliasing_notes, solution_notes
 from jaxglm.models.glm_problem import Problem
+from jaxglm.models.glm_state import _box, _hessian
 from jaxglm.models.quasi_result import QuasiFit
 from jaxglm.models.rowwise import times
 from jaxglm.models.summary import Summary, number
@@ -62,6 +58,20 @@ class VarianceFit(QuasiFit):
         return pd.DataFrame(
             table | {"2.5%": estimate - margin, "97.5%": estimate + margin}, columns
         )
+
+    @double_precision
+    def predict(self, data: Any = None, **options: Any) -> Any:
+        """As for any GLM. A prediction interval follows each row's own dispersion."""
+        if (
+            data is not None
+            and options.get("interval") == "prediction"
+            and self._dispersion_columns
+        ):
+            given = {name: options.get(name) for name in ("offset", "weights")}
+            rows = self._frame.new_rows(data, **given)
+            relative = self._dispersion_of(rows.extra_designs[ROLE]) / self._ml_dispersion
+            options["weights"] = rows.expand(rows.weights / relative).to_numpy()
+        return super().predict(data, **options)
 
     @double_precision
     def predict_dispersion(self, data: Any = None) -> pd.Series:
@@ -149,16 +159,6 @@ class VarianceFit(QuasiFit):
             return float(self._estimates.iloc[-1])
         return self._held._ml_dispersion
 
-    def _rows_to_predict(
-        self, data: Any, offset: Any, weights: Any, interval: str | None
-    ) -> tuple[Any, Design, np.ndarray, np.ndarray]:
-        rows, design, eta, precisions = super()._rows_to_predict(data, offset, weights, interval)
-        if data is not None and interval == "prediction" and self._dispersion_columns:
-            precisions = (
-                precisions * self._ml_dispersion / self._dispersion_of(rows.extra_designs[ROLE])
-            )
-        return rows, design, eta, precisions
-
     # Estimates and their covariance.
 
     @lazy
@@ -238,20 +238,6 @@ class VarianceFit(QuasiFit):
         box = _box(objective, free)
         return LocalModel(objective, self._theta, box, lambda t: problem.to_estimates(solution, t))
 
-    def _loglik_at(self, estimates: np.ndarray) -> np.ndarray:
-        """For a quasi family, NaN."""
-        if not self.family.has_likelihood:
-            return np.full(len(estimates), np.nan)
-        problem, linear = self._problem, np.nan_to_num(estimates)
-        if problem.estimates_dispersion:
-            linear[:, -1] = np.log(linear[:, -1])
-        transform = problem.transform(self._solution)
-        used = np.ix_(*[transform.any(axis=1)] * 2)
-        back = np.zeros_like(transform)
-        back[used] = np.linalg.inv(transform[used])
-        objective = problem.objective(self._solution)
-        return -np.array([_loss(objective, theta) for theta in linear @ back.T])
-
 
 def _inverse(hessian: np.ndarray, interior: np.ndarray) -> np.ndarray:
     """The inverse of the interior block, NaN if that is not positive definite; 0 elsewhere."""
@@ -269,18 +255,3 @@ def _mapped(transform: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     matrix = transform @ covariance @ transform.T
     known = np.diag(matrix) > 0
     return np.where(np.outer(known, known), matrix, np.nan)
-
-
-@jax.jit
-def _loss(objective: RowObjective, theta: Array) -> Array:
-    return objective.sum(
-        lambda part: jnp.sum(objective.row_loss(predictors(part[0], theta), part[1]))
-    )
-
-
-@jax.jit
-def _hessian(objective: RowObjective, theta: Array) -> Array:
-    return objective.evaluate(theta).hessian
-
-
-_box = jax.jit(JointObjective.box)
