@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import record, replace
 from jaxglm.core.basis import find_basis
 from jaxglm.core.blocks import block_size
@@ -46,7 +47,7 @@ class _Adjusted(GLMObjective):
         return GLMObjective.row_loss(self, eta, rows) - rows.leverage / 2 * jnp.log(slope)
 
 
-@jax.jit
+@compiled
 def solve(design: Design, rows: Rows, family: Family, hints: Hints) -> Solution:
     """Fit a GLM with φ = 1 and an increasing link that accepts every linear predictor."""
     weights = rows.weights * rows.frequencies

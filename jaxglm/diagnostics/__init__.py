@@ -16,6 +16,9 @@ _EXPORTS = {
     "diagnostics.assumptions.shape": "skewness kurtosis normality",
     "diagnostics.assumptions.spread": "breusch_pagan group_variances",
     "diagnostics.box_cox_profile": "box_cox",
+    "diagnostics.influence.alpha_paths": "alpha_path",
+    "diagnostics.influence.sets": "set_influence masking_pairs",
+    "diagnostics.influence.weight_paths": "weight_path influence_curve",
     "inference.overdispersion": "negative_binomial_test",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}

@@ -89,8 +89,8 @@ class BoxCox:
         candidates = (*_ROUND, *(round(self.estimate, digits) for digits in (1, 2, 3)))
         return float(next((p for p in candidates if lower <= p <= upper), self.estimate))
 
-    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """The likelihood-ratio interval. An end that the data leave open is infinite."""
+    def conf_int(self, level: float = 0.95) -> pd.Series:
+        """The likelihood-ratio interval's `lower` and `upper` end; infinite where it is open."""
         from scipy.optimize import brentq
 
         floor = self.loglik - critical_value(level, np.inf) ** 2 / 2
@@ -103,7 +103,7 @@ class BoxCox:
                 inside = power
             return float(np.copysign(np.inf, limit))
 
-        return end(-self._limit), end(self._limit)
+        return pd.Series({"lower": end(-self._limit), "upper": end(self._limit)}, name="power")
 
     def curve(self, powers: Any = None) -> pd.DataFrame:
         """The columns `power` and `loglik`; by default around the interval, and 1 if it is near."""

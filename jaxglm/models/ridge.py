@@ -101,12 +101,6 @@ class RidgeFit(GLMFit):
         """Refused, because of the bias."""
         raise InputError(self._no_wald)
 
-    def predict(self, data: Any = None, *, interval: str | None = None, **options: Any) -> Any:
-        """As for any GLM, but without intervals."""
-        if interval is not None:
-            raise InputError(self._no_wald)
-        return super().predict(data, **options)
-
     @property
     def _n_parameters(self) -> float:
         return super()._n_parameters - self._rank + self.effective_df

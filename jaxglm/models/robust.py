@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, lazy
 from jaxglm.core.blocks import sum_rows
@@ -282,7 +283,7 @@ class RobustFit(GLMFit):
         return self._problem.undetermined(replace(self._solution, _working=working))
 
 
-@jax.jit
+@compiled
 def _normal_equations(design: Design, w: jax.Array, r: jax.Array) -> tuple[jax.Array, jax.Array]:
     def block(part: tuple[Design, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         design, w, r = part

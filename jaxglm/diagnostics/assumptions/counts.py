@@ -103,7 +103,8 @@ def excess_zeros(fit: Fit) -> HypothesisTest:
 
     The statistic is the excess in standard deviations, which allow for the estimated coefficients
     and α. `details` has the `observed` and `expected` numbers. Overdispersion alone makes extra
-    zeros too: test a negative binomial fit to tell the two apart.
+    zeros too: test a negative binomial fit to tell the two apart. With few rows for each
+    coefficient the test is conservative.
     """
     glm = as_glm(fit, "The test for excess zeros")
     check_residuals(glm)

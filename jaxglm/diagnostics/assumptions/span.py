@@ -7,13 +7,14 @@ from typing import Self
 import jax
 import numpy as np
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm.core.basis import find_basis
 from jaxglm.core.design import Design
 from jaxglm.formula import Predictor, pad
 from jaxglm.models.rowwise import squared_norms, times
 
-_find_basis = jax.jit(find_basis)
+_find_basis = compiled(find_basis)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ from jaxglm.models.glm_result import GLMFit
 from jaxglm.models.robust import RobustFit
 
 #: The least that matters: the variance's coefficient of variation, skewness, excess kurtosis, ρ.
-_SMALL_SPREAD, _SMALL_SKEWNESS, _SMALL_KURTOSIS, _SMALL_CORRELATION = 0.3, 0.5, 1.5, 0.1
+_SMALL_SPREAD, _SMALL_SKEWNESS, _SMALL_KURTOSIS, _SMALL_CORRELATION = 0.3, 0.5, 1.2, 0.1
 
 
 class _Spread(NamedTuple):
@@ -56,7 +56,8 @@ def check_variance(exam: Examination) -> None:
         raise InputError("There are too few rows, or no terms, for the variance to change with.")
     # With one regressor the fitted values tie with it, and its name says more.
     best = min(found, key=lambda s: (round(np.log(s.pvalue + 1e-300), 6), -round(s.chi2, 6)))
-    name, ratio = best.regressor.name, np.sqrt(best.variance.max() / best.variance.min())
+    name, (low, high) = best.regressor.name, np.quantile(best.variance, [0.05, 0.95])
+    ratio = np.sqrt(high / low)
     evidence = f"The residuals' sd varies about {ratio:.2g}-fold with {name}"
     handled = f"The {exam.sandwich} standard errors allow for it." if exam.sandwich else None
     pvalue, large = best.pvalue * len(found), best.variation >= _SMALL_SPREAD
@@ -106,11 +107,13 @@ def check_shape(exam: Examination) -> None:
     explained = None
     if exam.has("skewness") and np.quantile(np.sign(skew) * rest, 0.02) > -2.4:
         explained = "It comes with the skewness."
-    elif _geary(rest) > special.ndtri(CONFIRMATION):
+    elif _geary(rest) > special.ndtri(2 * CONFIRMATION):
         explained = "It rests on the most extreme rows."
+    # The kurtosis sees the far tails best, and Geary's ratio the shoulders.
+    pvalues = stats.kurtosistest(values, alternative="greater").pvalue, special.ndtr(_geary(values))
     if exam.judge(
         "heavy tails",
-        stats.kurtosistest(values, alternative="greater").pvalue,
+        2 * min(pvalues),
         f"The residuals have excess kurtosis {excess:.2g}, where 0 is expected",
         large=excess >= _SMALL_KURTOSIS,
         explained=explained,
@@ -127,8 +130,6 @@ def check_shape(exam: Examination) -> None:
 def check_autocorrelation(exam: Examination) -> None:
     working, fit = exam.working, exam.original
     rows = in_order(fit, exam.order, "The test for autocorrelation")
-    if "group" in fit._frame.extra_columns:
-        raise InputError("The model itself makes the rows of a group alike.")
     steps = np.diff(fit._frame.response.values[rows])
     if exam.order is None and ((steps >= 0).all() or (steps <= 0).all()):
         raise InputError("The rows are sorted by the response. Give their order of time as order=.")
@@ -199,12 +200,14 @@ def _spread(regressor: Regressor, squares: np.ndarray, rows: np.ndarray) -> _Spr
         df = groups.max()
         explained = variance = (np.bincount(groups, relative) / np.bincount(groups))[groups]
     else:
-        ranks = pd.Series(np.round(values / (np.abs(values).max() or 1), 13)).rank().to_numpy() / n
+        ranks = pd.Series(np.round(values / (np.abs(values).max() or 1), 13)).rank().to_numpy()
+        ranks = ranks / (n + 1)
         basis, sizes, _ = np.linalg.svd(np.vander(ranks, 3), full_matrices=False)
         basis = basis[:, sizes > 1e-8 * sizes[0]]
         df, explained = basis.shape[1] - 1, basis @ (relative @ basis)
         # The logarithm keeps the smooth positive where the variance is small.
-        variance = np.exp(basis @ (np.log(relative + 0.01) @ basis))
+        smooth = np.column_stack([basis, special.ndtri(ranks)])
+        variance = np.exp(smooth @ np.linalg.lstsq(smooth, np.log(relative + 0.01), 1e-8)[0])
         variance *= np.mean(relative / variance)
     noise = relative.var()
     if df == 0 or n < 5 * (df + 1) or not noise > 1e-20:

@@ -178,7 +178,7 @@ def _is_confirmed(exam: Examination, candidate: _Candidate) -> bool:
         )
     covariance += 1e-12 * (coef @ coef) * np.eye(len(coef))
     chi2 = coef @ np.linalg.solve(covariance, coef)
-    return bool(upper_tail(chi2, candidate.df, working.df - candidate.df) < CONFIRMATION)
+    return bool(upper_tail(chi2, candidate.df, working.df - candidate.df) < CONFIRMATION / 5)
 
 
 def _serial_inflation(working: Working, errors: np.ndarray, curve: np.ndarray) -> float:
