@@ -13,9 +13,12 @@ from jaxglm.core.glm_objective import GLMObjective, Rows
 from jaxglm.core.glm_start import choose_start, typical_predictor
 from jaxglm.core.newton import Box, Minimum, minimize
 from jaxglm.core.objective import Designs, Predictors, RowObjective
+from jaxglm.core.tobit import tobit_derivatives
 from jaxglm.families.base import Family
 from jaxglm.families.censoring import censored_log_prob
-from jaxglm.families.links import IDENTITY, Power
+from jaxglm.families.continuous import Gaussian
+from jaxglm.families.links import IDENTITY, Log, Power
+from jaxglm.families.lognormal import LogNormal
 
 #: The most general kind of row in the data. Each step up compiles a larger program.
 Censoring = Literal["none", "one-sided", "intervals"]
@@ -73,6 +76,27 @@ class CensoredObjective(RowObjective):
         if self.barrier is not None:
             log_prob += self.barrier * jnp.log(mean)
         return jnp.where(live, -rows.frequencies * log_prob, 0)
+
+    def derivatives(self, eta: Predictors, rows: BoundedRows, order: int) -> list[Array]:
+        normal = is_normal_in_predictor(self.family) and self.family.dispersion is None
+        if not (normal and self.censoring == "one-sided" and order == 2):
+            return RowObjective.derivatives(self, eta, rows, order)
+        side = 1.0 * (rows.upper == jnp.inf) - 1.0 * (rows.lower == -jnp.inf)
+        y, jacobian = jnp.where(side < 0, rows.upper, rows.lower), 0.0
+        if isinstance(self.family, LogNormal):
+            y = jnp.log(y)
+            jacobian = jnp.where(side == 0, y, 0)  # type: ignore[assignment]
+        live = rows.frequencies > 0
+        residual = jnp.where(live, y - eta[0] - rows.offset, 0)
+        loss, *higher = tobit_derivatives(residual, side, eta[1], rows.weights)
+        return [rows.frequencies * jnp.array(part) for part in (loss + jacobian, *higher)]
+
+
+def is_normal_in_predictor(family: Family) -> bool:
+    """Whether the response, or its logarithm, is normal around the linear predictor."""
+    if type(family) is Gaussian:
+        return family.link == IDENTITY
+    return type(family) is LogNormal and family.link == Log()
 
 
 def needs_positive_predictor(family: Family) -> bool:

@@ -18,6 +18,7 @@ from jaxglm.formula.table import snapshot
 from jaxglm.models import marginal_effects as effects
 from jaxglm.models import prediction, simulation, storage
 from jaxglm.models.base import LocalModel, check_choice, critical_value
+from jaxglm.models.censored_pilot import solve_from_pilot
 from jaxglm.models.censored_prediction import (
     KINDS,
     LIMITED,
@@ -286,6 +287,8 @@ class CensoredFit(LikelihoodFit):
     @classmethod
     def _of(cls, frame: ModelFrame, family: Family) -> Self:
         bounds = bounds_of(frame, family)
+        if (quick := solve_from_pilot(frame, family, bounds)) is not None:
+            return cls(frame, family, *quick, _bounds=bounds)
         problem = LikelihoodProblem.of(frame, family, bounds)
         outcome, names = problem.solve(), problem.parameter_names
         return cls(frame, family, outcome, names, _problem=problem, _bounds=bounds)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._pytree import replace
+from jaxglm.core.censored import is_normal_in_predictor
 from jaxglm.core.newton import Minimum
 from jaxglm.core.random_intercept import MarginalObjective, Posterior, hermite_rule, posterior
 from jaxglm.core.status import Status, is_converged
@@ -36,8 +37,7 @@ class Groups(NamedTuple):
 
 def is_linear(family: Family, bounds: Bounds) -> bool:
     """Whether the intercepts' posterior is normal, so that a single node integrates it exactly."""
-    link = {"Gaussian": links.IDENTITY, "LogNormal": links.Log()}.get(family.name)
-    return family.link == link and bounds.censoring == "none"
+    return is_normal_in_predictor(family) and bounds.censoring == "none"
 
 
 @dataclass(frozen=True)

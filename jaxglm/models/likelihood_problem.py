@@ -12,6 +12,7 @@ from jaxglm.core.basis import Basis
 from jaxglm.core.censored import (
     BoundedRows,
     CensoredObjective,
+    Censoring,
     descend,
     needs_positive_predictor,
     prepare,
@@ -76,22 +77,32 @@ class LikelihoodProblem:
 
     @classmethod
     def of(cls, frame: ModelFrame, family: Family, bounds: Bounds, **fields: Any) -> Self:
-        weights, copies = frame.weights, frame.frequencies
-        if frame.response.trials is not None:
-            weights, copies = frame.response.trials, copies * weights
-        shared = pad(weights), pad(copies, 0.0), pad(frame.offset)
-        design, stand_ins = frame.predictor.padded, Rows(pad(bounds.values), *shared)
-        basis, working, anchor, start = _to_numpy(prepare(design, stand_ins, as_arrays(family)))
-        objective = CensoredObjective(
-            (working, *[None] * (len(start) - len(basis.free))),
-            BoundedRows(pad(bounds.lower), pad(bounds.upper), *shared),
-            as_arrays(family),
-            anchor,
-            np.zeros(()) if needs_positive_predictor(family) else None,
-            bounds.censoring,
+        design, stand_ins, rows = padded_rows(frame, bounds)
+        return cls.of_rows(
+            design, stand_ins, rows, family, bounds.censoring, frame.n_used, **fields
         )
-        plain = Problem(design, stand_ins, family, basis.free)
-        return cls(objective, basis, start, plain, frame.n_used, **fields)
+
+    @classmethod
+    def of_rows(
+        cls,
+        design: Design,
+        stand_ins: Rows,
+        rows: BoundedRows,
+        family: Family,
+        censoring: Censoring,
+        n: int,
+        prepared: Any = None,
+        **fields: Any,
+    ) -> Self:
+        """`prepared` takes the place of the result of `prepare`."""
+        prepared = prepared or _to_numpy(prepare(design, stand_ins, as_arrays(family)))
+        basis, working, anchor, start = prepared
+        designs = (working, *[None] * (len(start) - len(basis.free)))
+        barrier = np.zeros(()) if needs_positive_predictor(family) else None
+        objective = CensoredObjective(designs, rows, as_arrays(family), anchor, barrier, censoring)
+        return cls(
+            objective, basis, start, Problem(design, stand_ins, family, basis.free), n, **fields
+        )
 
     @property
     def family(self) -> Family:
@@ -158,15 +169,20 @@ class LikelihoodProblem:
         theta = self._first_guess() if start is None else self.to_theta(start)
         minimum, on_edge = self._search(theta)
         status, infinite = Status(int(minimum.status)), np.zeros(len(theta))
-        root = self._root(minimum)
         if status != Status.NO_START:
             status, on_edge = self._judge(minimum, status, on_edge, infinite)
+        return self.outcome(minimum, status, infinite, on_edge)
+
+    def outcome(
+        self, minimum: Minimum, status: Status, infinite: np.ndarray, on_edge: np.ndarray
+    ) -> Outcome:
+        root = self._root(minimum)
         if is_converged(status) and np.isnan(root).any():
             status = Status.SINGULAR
         if status == Status.CONVERGED and not self.basis.free.all():
             status = Status.ALIASED
         estimates = self.to_estimates(minimum.theta)
-        jacobian = np.eye(len(theta))
+        jacobian = np.eye(len(estimates))
         jacobian[: self.p, : self.p] = self.basis.transform
         if self._has_dispersion:
             jacobian[self.p, self.p] = estimates[self.p]
@@ -283,6 +299,16 @@ class LikelihoodProblem:
         ends = [rowwise(_link, self.family, np.maximum(b, least)) for b in (rows.lower, rows.upper)]
         lower, upper = np.sort(ends, axis=0) - rows.offset
         return existence.fits_within(self.design.take(live), lower, upper)
+
+
+def padded_rows(frame: ModelFrame, bounds: Bounds) -> tuple[Design, Rows, BoundedRows]:
+    """The design, the rows with their stand-in values, and the rows with their bounds."""
+    weights, copies = frame.weights, frame.frequencies
+    if frame.response.trials is not None:
+        weights, copies = frame.response.trials, copies * weights
+    shared = pad(weights), pad(copies, 0.0), pad(frame.offset)
+    rows = BoundedRows(pad(bounds.lower), pad(bounds.upper), *shared)
+    return frame.predictor.padded, Rows(pad(bounds.values), *shared), rows
 
 
 @compiled

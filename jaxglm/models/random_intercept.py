@@ -7,6 +7,7 @@ from scipy import special
 
 from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, lazy
+from jaxglm.core.censored import is_normal_in_predictor
 from jaxglm.core.random_intercept import Posterior
 from jaxglm.errors import InputError, PrecisionWarning
 from jaxglm.families import Family, links
@@ -107,7 +108,10 @@ def _check_link(family: Family) -> None:
 
 
 def _check_groups(frame: ModelFrame, family: Family, distribution: str) -> None:
-    groups, bounds = Groups.of(frame), bounds_of(frame, family)
+    groups = Groups.of(frame)
+    bounds_of(
+        frame, family
+    )  # A response that the family cannot have is the first thing to hear of.
     if len(groups.labels) < 2:
         raise InputError("A random intercept needs at least two groups. Use jaxglm.glm for one.")
     if groups.shared and np.bincount(groups.codes, frame.frequencies).max() > 1:
@@ -118,9 +122,8 @@ def _check_groups(frame: ModelFrame, family: Family, distribution: str) -> None:
             "A single binary response says nothing about the spread of its own intercept. Give a "
             "group= whose rows share one."
         )
-    exact = bounds._replace(upper=bounds.lower)
     unknown = family.dispersion is None and np.ptp(frame.weights) == 0
-    if distribution == "normal" and unknown and is_linear(family, exact):
+    if distribution == "normal" and unknown and is_normal_in_predictor(family):
         raise InputError(
             f"With one row in each group, a normal intercept cannot be told from {family.name}'s "
             "own error. Give a group= whose rows share one, or the family a known dispersion=."
