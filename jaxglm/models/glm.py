@@ -11,11 +11,14 @@ from jaxglm.core.status import Status
 from jaxglm.core.variance_search import needs_search
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
+from jaxglm.families.custom import CustomFamily
 from jaxglm.formula import ModelFrame, build_frame, frame_from_arrays
 from jaxglm.models.covariance import Covariance
+from jaxglm.models.custom import assemble_custom
 from jaxglm.models.firth import FirthFit, FirthProblem
 from jaxglm.models.glm_problem import Problem
 from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.placement import solve_placed
 from jaxglm.models.quasi_result import QuasiFit
 from jaxglm.models.response import check_response
 from jaxglm.models.ridge import RidgeFit, RidgeProblem, checked_strength
@@ -44,6 +47,8 @@ def glm(
     cov: str | None = None,
     cluster: Any = None,
     lags: int | None = None,
+    mesh: Any = None,
+    dtype: Any = "float64",
 ) -> GLMFit:
     """Fit a generalized linear model, with Var(y) = φ V(μ) / w and g(μ) = Xβ + offset.
 
@@ -76,6 +81,10 @@ def glm(
         Implies ``cov="cluster"``.
     lags : int, optional
         Implies ``cov="newey-west"``.
+    mesh : jax.sharding.Mesh, optional
+        The devices to shard the rows over while fitting.
+    dtype : {"float64", "float32"}
+        The precision of the search for the estimate. Results are float64.
     """
     frame = build_frame(
         formula,
@@ -86,7 +95,16 @@ def glm(
         extra_formulas={ROLE: dispersion_formula},
         extra_columns={} if cluster is None else {"cluster": cluster},
     )
-    fit = assemble(frame, as_family(family), cov=cov, lags=lags, ridge=ridge, firth=firth)
+    fit = assemble(
+        frame,
+        as_family(family),
+        cov=cov,
+        lags=lags,
+        ridge=ridge,
+        firth=firth,
+        mesh=mesh,
+        dtype=dtype,
+    )
     fit._warn()
     return fit
 
@@ -105,6 +123,8 @@ def glm_from_arrays(
     cov: str | None = None,
     cluster: Any = None,
     lags: int | None = None,
+    mesh: Any = None,
+    dtype: Any = "float64",
 ) -> GLMFit:
     """Fit a GLM to an (n, p) design X, used as given: no intercept is added.
 
@@ -118,7 +138,16 @@ def glm_from_arrays(
         offset=offset,
         extra_columns={} if cluster is None else {"cluster": cluster},
     )
-    fit = assemble(frame, as_family(family), cov=cov, lags=lags, ridge=ridge, firth=firth)
+    fit = assemble(
+        frame,
+        as_family(family),
+        cov=cov,
+        lags=lags,
+        ridge=ridge,
+        firth=firth,
+        mesh=mesh,
+        dtype=dtype,
+    )
     fit._warn()
     return fit
 
@@ -131,16 +160,24 @@ def assemble(
     lags: int | None = None,
     ridge: float | None = None,
     firth: bool = False,
+    mesh: Any = None,
+    dtype: Any = "float64",
     solve: Callable[[Problem], Solution] | None = None,
 ) -> GLMFit:
     """Check, solve and build a fit, without issuing its warnings. `solve` replaces the search."""
     if frame.response.lower is not None:
         raise InputError(f"`{frame.response.name}` is censored: use jaxglm.censored_glm.")
+    if isinstance(family, CustomFamily):
+        options = {"cluster": frame.arguments.get("cluster") is not None, "cov": cov, "lags": lags}
+        options |= {"ridge": ridge, "firth": firth, ROLE: frame.extra_formulas.get(ROLE)}
+        options |= {"mesh": mesh, "dtype": getattr(dtype, "__name__", str(dtype)) != "float64"}
+        return assemble_custom(frame, family, **options)  # type: ignore[return-value]
     covariance = Covariance.checked(frame, cov, frame.extra_columns.get("cluster"), lags)
     notes = check_response(frame, family)
     kind, problem = _choose(frame, family, checked_strength(ridge), firth)
     notes += check_variance(frame, problem)
-    solution = problem.solve() if solve is None else solve(problem)
+    solution, more = solve_placed(problem, mesh, dtype) if solve is None else (solve(problem), [])
+    notes += more
     if solution.status in (Status.NO_START, Status.INVALID_INPUT):
         raise InputError(failure_reason(solution))
     notes += quadrature_notes(frame, solution.family, solution.linear_predictor[: frame.n_used])
