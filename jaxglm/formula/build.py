@@ -32,6 +32,7 @@ def build_frame(
     extra_columns: Mapping[str, Any] | None = None,
     context: Mapping[str, Any] | None = None,
     quiet: bool = False,
+    copy: bool = True,
 ) -> ModelFrame:
     """Evaluate a formula on the rows that are complete and carry weight.
 
@@ -45,10 +46,12 @@ def build_frame(
         Functions and constants for the formulas; by default those of the package's caller.
     quiet : bool
         Leave out the warnings about the data, for a frame that was built before.
+    copy : bool
+        False lets the frame share memory with `data`, for a caller that does not keep it.
     """
     if not isinstance(formula, str):
         parse_formula(formula, ())
-    table = Table(snapshot(data))
+    table = Table(snapshot(data, deep=copy))
     syntax = parse_formula(formula, table.names)
     if syntax.response is None:
         raise InputError(f"The formula {formula!r} has no response. Write it as 'y ~ x'.")

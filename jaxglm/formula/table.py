@@ -14,16 +14,16 @@ from jaxglm.formula.messages import describe_rows, describe_values, quote, unkno
 from jaxglm.formula.text import check_not_numbers
 
 
-def snapshot(data: Any) -> pd.DataFrame:
-    """Any kind of data frame as a pandas frame that shares no editable memory with it."""
+def snapshot(data: Any, deep: bool = True) -> pd.DataFrame:
+    """Any kind of data frame as a pandas frame that, if `deep`, shares no memory with it."""
     # Copy-on-write would not do: a frame may be a view of an array that the caller edits.
-    frame = data.copy() if isinstance(data, pd.DataFrame) else _convert(data)
+    frame = data.copy(deep=deep) if isinstance(data, pd.DataFrame) else _convert(data)
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError("The data have several header rows. Give each column a single name.")
     names = frame.columns.tolist()
     if not all(isinstance(name, str) for name in names):
         frame.columns = [str(name) for name in names]
-    if not isinstance(frame.index, pd.RangeIndex):
+    if deep and not isinstance(frame.index, pd.RangeIndex):
         frame.index = frame.index.copy(deep=True)
     return frame
 

@@ -192,6 +192,14 @@ def test_columns_shifted_by_a_trailing_separator_warn():
         from_csv(["site,dose,count,age", *(f"{line},30," for line in LINES[1:])])
 
 
+def test_without_a_copy_the_data_are_still_left_alone():
+    data = pd.DataFrame(COLUMNS, dtype=object).rename(columns={"k": 5})
+    before = data.copy()
+    frame = build_frame("y ~ x + extra", data, context={"extra": np.arange(8)}, copy=False)
+    assert frame.n_used == 7
+    pd.testing.assert_frame_equal(data, before)
+
+
 def test_later_edits_do_not_reach_the_frame():
     values, labels, weights = np.arange(1.0, 9).reshape(4, 2), np.arange(4), np.ones(4)
     data = pd.DataFrame(values, pd.Index(labels, copy=False), ["y", "x"], copy=False)

@@ -11,13 +11,13 @@ Both dicts go into the file as they are, so their keys and scales are a promise 
 """
 
 import functools
+import importlib
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 
-import jaxglm
 from jaxglm.errors import InputError
 from jaxglm.models.storage import archive
 from jaxglm.models.storage.inputs import describe_frame, rebuild_frame
@@ -27,11 +27,18 @@ __all__ = ["load", "save", "saved_as"]
 T = TypeVar("T")
 
 _CLASSES: dict[str, Any] = {}
-_FUNCTIONS = ("censored_glm", "mixture", "random_intercept")
+# The module that registers each model when it is imported. GLMs and robust fits are in `glms`.
+_MODULES = {
+    "censored_glm": "jaxglm.models.censored",
+    "mixture": "jaxglm.models.mixture",
+    "random_intercept": "jaxglm.models.random_intercept",
+    "random_intercept_npml": "jaxglm.models.npml",
+}
 
 
 def saved_as(model: str) -> Callable[[type[T]], type[T]]:
-    """Register a result class under a name that starts with that of the function making it."""
+    """Register a result class under its name in files, which `_MODULES` must list too."""
+    assert model in _MODULES
 
     def register(cls: type[T]) -> type[T]:
         _CLASSES[model] = cls
@@ -97,10 +104,8 @@ def _take_apart(fit: Any) -> tuple[str, dict[str, Any], dict[str, Any]]:
 
 
 def _rebuilder(model: str) -> Callable[..., Any]:
-    for function in _FUNCTIONS:
-        if model.startswith(function):
-            getattr(jaxglm, function)  # its module registers its classes on first use
-    if model in _CLASSES:
+    if model in _MODULES:
+        importlib.import_module(_MODULES[model])
         return _CLASSES[model]._from_saved
     from jaxglm.models.storage import glms
 

@@ -5,7 +5,10 @@ must also be able to rebuild itself from its estimates alone.
 """
 
 import dataclasses
+import functools
+import hashlib
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,17 +25,28 @@ class _Stale(Exception):
 
 def to_cache(record: Any) -> dict[str, Any]:
     """Nested records of arrays as plain values. A family in them is left out."""
-    return {"version": jaxglm.__version__, "record": _flatten(record)}
+    return {"version": _version(), "record": _flatten(record)}
 
 
 def from_cache(cache: dict[str, Any] | None, family: Family) -> Any:
     """The records again, with `family` put back; None if they do not suit this version."""
-    if cache is None or cache["version"] != jaxglm.__version__:
+    if cache is None or cache["version"] != _version():
         return None
     try:
         return _restore(cache["record"], family)
     except _Stale:
         return None
+
+
+def _version() -> str:
+    """The release and a digest of its solvers, since commits between releases share a number."""
+    return f"{jaxglm.__version__} {_digest()}"
+
+
+@functools.cache
+def _digest() -> str:
+    sources = sorted((Path(jaxglm.__file__).parent / "core").glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
 def _flatten(value: Any) -> Any:

@@ -28,7 +28,7 @@ def to_saved(fit: GLMFit) -> tuple[str, dict[str, Any], dict[str, Any]]:
     names = [parameter.name for parameter in requested.estimated]
     values = fit._estimates.to_numpy()
     estimates = {
-        "coef": values[:p],
+        "coef": fit._solution.coef,
         "family_params": dict(zip(names, values[p:], strict=False)),
         "dispersion_params": values[p + len(names) :],
         "status": fit.status,
