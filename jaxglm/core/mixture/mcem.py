@@ -4,11 +4,12 @@ Draws are folded into running moments of their scores as they are made, so memor
 their number, and that number is an ordinary value which can change without recompiling.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -18,13 +19,13 @@ from jaxglm.core.mixture.likelihood import Mixture, Observations, partials
 from jaxglm.core.mixture.problem import Problem
 from jaxglm.core.mixture.starts import GIVEN, UNUSED, Start, for_each, stage
 from jaxglm.core.mixture.truncated import truncated_sampler
+from jaxglm.core.mixture.uniform import threefry, uniform_pair
 from jaxglm.core.newton import restrict
 from jaxglm.core.objective import Predictors
 from jaxglm.core.status import Status
-from jaxglm.special._partials import partial_derivatives
 
 #: Proposals for each cell in one pass of the sampler.
-_PASS = 16
+_PASS = 32
 #: Iterations whose log-likelihoods are averaged to judge progress. The estimate averages two such.
 WINDOW = 10
 
@@ -65,7 +66,27 @@ class Noise(NamedTuple):
     level: Array
 
 
-def simulate_scores(model: Mixture, eta: Predictors, key: Array, draws: Array) -> tuple[Any, Any]:
+class _Tally(NamedTuple):
+    passes: Array
+    taken: Array
+    sums: list[Array]
+
+
+def _once(count: Array, compute: Callable[[], Any]) -> Any:
+    """`compute()`, behind a branch that is always taken.
+
+    XLA would otherwise repeat cheap operations, the cipher among them, in every kernel that needs
+    their result.
+    """
+    compute = jax.jit(compute)
+    return jax.lax.cond(
+        count >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, compute.eval_shape())
+    )
+
+
+def simulate_scores(
+    model: Mixture, eta: Predictors, key: Array, step: Array, draws: Array
+) -> tuple[Any, Any]:
     """Each censored cell's mean score over `draws` draws, and the covariance of that mean.
 
     They are laid out like `Cells.slope` and `Cells.curvature`.
@@ -73,30 +94,38 @@ def simulate_scores(model: Mixture, eta: Predictors, key: Array, draws: Array) -
     dtype, singles, pairs = eta[0].dtype, partials(len(eta), 1), partials(len(eta), 2)
 
     def block(number: Array, rows: Observations, eta: Predictors) -> tuple[Any, Any]:
-        propose = truncated_sampler(
+        quota = jnp.where(rows.censored, draws, 0).astype(dtype)
+        block_key, shape = (
+            threefry(key, number.astype(jnp.uint32), step.astype(jnp.uint32)),
+            eta[0].shape,
+        )
+        # Draws run along a last axis, so that a cell's constants stay in registers.
+        rows, eta = jax.tree.map(lambda a: a[..., None], (rows, eta))
+        sampler = truncated_sampler(
             model.family_at(eta), rows.lower, rows.upper, eta[0], rows.weights
         )
-        quota = jnp.where(rows.censored, draws, 0).astype(dtype)
-        block_key = jax.random.fold_in(key, number)
 
-        def add_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            passes, taken, sums = carry
-            y, accepted = propose(jax.random.fold_in(block_key, passes), _PASS)
-            rank = taken + jnp.tensordot(jnp.tri(_PASS, dtype=dtype), accepted.astype(dtype), 1)
-            scores = partial_derivatives(partial(model.log_prob, y, rows.weights), singles, *eta)
-            terms = jnp.stack([*scores, *(scores[a] * scores[b] for a, b in pairs)])
-            sums += jnp.sum(jnp.where(accepted & (rank <= quota), terms, 0), axis=1)
-            return passes + 1, jnp.minimum(rank[-1], quota), sums
+        def add_pass(state: _Tally) -> _Tally:
+            uniform = _once(
+                state.passes, lambda: uniform_pair(block_key, state.passes, zeros.shape, dtype)
+            )
+            proposals, accepted = _once(state.passes, lambda: sampler.propose(*uniform))
+            rank = dot(accepted.astype(dtype), np.tri(_PASS, dtype=dtype).T)
+            keep = accepted & (rank <= (quota - state.taken)[..., None])
+            scores = [jnp.where(keep, a, 0) for a in sampler.scores(proposals)[: len(eta)]]
+            terms = [*scores, *(scores[a] * scores[b] for a, b in pairs)]
+            taken = jnp.minimum(state.taken + rank[..., -1], quota)
+            return _Tally(state.passes + 1, taken, jax.tree.map(jnp.add, state.sums, terms))
 
-        def wanting(carry: tuple[Array, Array, Array]) -> Array:
+        def wanting(state: _Tally) -> Array:
             # A cell whose probability has underflowed accepts nothing, and has no weight either.
-            passes, taken, _ = carry
-            patience = jnp.where(taken > 0, 8 * draws + 256, 64)
-            return jnp.any((taken < quota) & (passes * _PASS < patience))
+            patience = jnp.where(state.taken > 0, 8 * draws + 256, 64)
+            return jnp.any((state.taken < quota) & (state.passes * _PASS < patience))
 
-        zeros = jnp.zeros((len(singles + pairs), *eta[0].shape), dtype)
-        _, taken, sums = jax.lax.while_loop(wanting, add_pass, (jnp.int32(0), zeros[0], zeros))
-        means = list(sums / jnp.maximum(taken, 1))
+        zeros = jnp.zeros((*shape, _PASS), dtype)
+        blank = _Tally(jnp.int32(0), zeros[..., 0], [zeros] * len(singles + pairs))
+        _, taken, sums = jax.lax.while_loop(wanting, add_pass, blank)
+        means = [total.sum(axis=-1) / jnp.maximum(taken, 1) for total in sums]
         central = (
             m - means[a] * means[b] for m, (a, b) in zip(means[len(eta) :], pairs, strict=True)
         )
@@ -129,7 +158,6 @@ def run_mcem(problem: Problem, starts: Start, tol: Any, schedule: Schedule) -> R
 def _run(problem: Problem, start: Start, tol: Any, schedule: Schedule) -> Run:
     model, (theta, opening) = problem.model, begin(problem, start)
     capacity, dtype = len(schedule.least), theta.dtype
-    noise_key = jax.random.wrap_key_data(start.key, impl="threefry2x32")
 
     def iterate(state: _State) -> _State:
         run, step = state.run, state.run.steps
@@ -137,8 +165,7 @@ def _run(problem: Problem, start: Start, tol: Any, schedule: Schedule) -> Run:
         eta = model.predictors(run.theta)
         loglik, posterior = model.memberships(run.theta, model.cells(eta, 0).value)
         posterior = jnp.where(state.opening, opening, posterior)
-        key = jax.random.fold_in(noise_key, step + ~state.opening)
-        scores, variance = simulate_scores(model, eta, key, draws)
+        scores, variance = simulate_scores(model, eta, start.key, step + ~state.opening, draws)
         minimum = maximize(problem, run.theta, complete(model, eta, posterior, scores))
 
         weight = model.rows.copies * posterior

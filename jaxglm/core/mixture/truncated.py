@@ -1,33 +1,64 @@
 """Exact draws from a family between two bounds, however far out in a tail they lie.
 
-The continuous families are log-concave in y or in log y, so they are drawn by rejection from an
-envelope of three pieces, which accepts about four proposals in five. Counts are drawn by inversion.
+All are made by rejection, from an envelope that is fitted to the density between the bounds. So
+they need no distribution function, and about four proposals in five are accepted. The continuous
+families are log-concave in y or in log y, and the counts are unimodal.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
 from jaxglm.families.continuous import Gamma, Gaussian, InverseGaussian
+from jaxglm.families.counts import NegativeBinomial, Poisson
 from jaxglm.families.lognormal import LogNormal
+from jaxglm.special._partials import partial_derivatives
 
-#: (key, count) -> proposals and whether each is accepted, both with a leading axis of that length.
-Sampler = Callable[[Array, int], tuple[Array, Array]]
+_STEPS = 24
+
 Elementwise = Callable[[Array], Array]
 
 
-class _LogConcave(NamedTuple):
-    """A variable u with a concave log density (up to a constant), and its maps from and to y."""
+class Sampler(NamedTuple):
+    """Proposals are made on a scale of the sampler's own. All functions broadcast.
 
-    log_density: Elementwise
-    mode: Array
+    Attributes
+    ----------
+    propose
+        From two arrays of uniform numbers to proposals, and whether each is accepted.
+    response
+        From proposals to y.
+    scores
+        From proposals to the derivatives of their log density in η, and in log φ or α.
+    """
+
+    propose: Callable[[Array, Array], tuple[Array, Array]]
+    response: Elementwise
+    scores: Callable[[Array], tuple[Array, ...]]
+
+
+class _Standard(NamedTuple):
+    """A variable u with the concave log density −half_deviance(u) − tilt u, up to a constant.
+
+    The score in log μ or, for the Gaussian, in μ is residual(u).
+    """
+
+    half_deviance: Elementwise
+    residual: Elementwise
     from_response: Elementwise
     to_response: Elementwise
+    mode: Any = 0.0
+    tilt: float = 0.0
+
+    def log_density(self, u: Array) -> Array:
+        return -self.half_deviance(u) - self.tilt * u
 
 
 def truncated_sampler(
@@ -35,43 +66,65 @@ def truncated_sampler(
 ) -> Sampler:
     """A sampler of Y given lower ≤ Y ≤ upper, elementwise. The family's parameters must be set.
 
-    Accepted proposals are independent draws. Elements with equal bounds give no useful draws.
+    The arguments end in an axis of length 1, along which the proposals run. Those accepted are
+    independent draws. Elements with equal bounds give no useful ones.
     """
     lower, upper, eta = jnp.broadcast_arrays(jnp.maximum(lower, family.support.lower), upper, eta)
-    if family.weights_are == "multipliers":
-        return _by_inversion(family, lower, upper, eta)
-    shape = _log_concave(family, eta, family.dispersion / weights)
-    return _by_rejection(shape, shape.from_response(lower), shape.from_response(upper))
-
-
-def _log_concave(family: Family, eta: Array, spread: Array) -> _LogConcave:
-    mu, zero, sigma = family.link.inverse(eta), jnp.zeros_like(eta), jnp.sqrt(spread)
-    if isinstance(family, Gaussian):
-        return _LogConcave(_parabola, zero, lambda y: (y - mu) / sigma, lambda u: mu + sigma * u)
-    log_mu, tiny = family.link.log_inverse(eta), jnp.finfo(eta.dtype).tiny
-    if isinstance(family, LogNormal):
-        return _LogConcave(
-            _parabola,
-            zero,
-            lambda y: (jnp.log(y) - log_mu) / sigma,
-            lambda u: jnp.exp(log_mu + sigma * u),
+    if isinstance(family, Poisson | NegativeBinomial):
+        return Sampler(
+            _under_steps(family, lower, upper, eta),
+            lambda y: y,
+            partial(_count_scores, family, eta),
         )
-    maps = (lambda y: jnp.log(y) - log_mu), (lambda u: jnp.maximum(mu * jnp.exp(u), tiny))
+    spread, ones = jnp.asarray(family.dispersion / weights), jnp.ones_like(eta)
+    standard = _standard(family, eta, spread)
+    location = family.link.inverse if isinstance(family, Gaussian) else family.link.log_inverse
+    _, gain = jax.jvp(location, (eta,), (ones,))
+    _, constant = jax.jvp(lambda s: family.saturated_log_prob(ones, s, 1.0), (spread,), (spread,))
+    return Sampler(
+        _under_tangents(standard, standard.from_response(lower), standard.from_response(upper)),
+        standard.to_response,
+        lambda u: (gain * standard.residual(u), standard.half_deviance(u) + constant),
+    )
+
+
+def _standard(family: Family, eta: Array, spread: Array) -> _Standard:
+    mu, sigma, shape = family.link.inverse(eta), jnp.sqrt(spread), 1 / spread
+    normal = (lambda u: u * u / 2), (lambda u: u * (1 / sigma))
+    if isinstance(family, Gaussian):
+        return _Standard(*normal, lambda y: (y - mu) / sigma, lambda u: mu + sigma * u)
+    log_mu = family.link.log_inverse(eta)
+    if isinstance(family, LogNormal):
+        return _Standard(
+            *normal, lambda y: (jnp.log(y) - log_mu) / sigma, lambda u: mu * jnp.exp(sigma * u)
+        )
+    maps = (lambda y: jnp.log(y) - log_mu), (lambda u: mu * jnp.exp(u))
     if isinstance(family, Gamma):
-        return _LogConcave(lambda u: (1 + u - jnp.exp(u)) / spread, zero, *maps)
+        return _Standard(
+            lambda u: shape * (jnp.exp(u) - 1 - u), lambda u: shape * (jnp.exp(u) - 1), *maps
+        )
     if isinstance(family, InverseGaussian):
-        skew = spread * mu
-        return _LogConcave(
-            lambda u: -2 * jnp.sinh(u / 2) ** 2 / skew - u / 2, -jnp.arcsinh(skew / 2), *maps
+        return _Standard(
+            lambda u: 2 * shape / mu * jnp.sinh(u / 2) ** 2,
+            lambda u: shape / mu * (jnp.exp(u) - 1),
+            *maps,
+            mode=-jnp.arcsinh(spread * mu / 2),
+            tilt=0.5,
         )
     raise InputError(f"Monte Carlo EM has no sampler for {family.name}. Use method='auto'.")
 
 
-def _parabola(u: Array) -> Array:
-    return -u * u / 2
+def _count_scores(family: Family, eta: Array, y: Array) -> tuple[Array, ...]:
+    if not isinstance(family, NegativeBinomial):
+        return partial_derivatives(partial(family.log_prob, y), ((0,),), eta)
+
+    def log_prob(eta: Array, alpha: Array) -> Array:
+        return family.with_values({"alpha": alpha}).log_prob(y, eta)
+
+    return partial_derivatives(log_prob, ((0,), (1,)), eta, jnp.asarray(family.alpha, eta.dtype))
 
 
-def _by_rejection(shape: _LogConcave, lower: Array, upper: Array) -> Sampler:
+def _under_tangents(shape: _Standard, lower: Array, upper: Array) -> Callable[..., Any]:
     """The envelope is flat around the peak, and follows a tangent down each side."""
     peak = jnp.clip(shape.mode, lower, upper)
     top, ends = shape.log_density(peak), jnp.stack([lower, upper])
@@ -100,52 +153,53 @@ def _by_rejection(shape: _LogConcave, lower: Array, upper: Array) -> Sampler:
     corners = peak + sides * flat
     total = jnp.sum(flat + tails, axis=0)
 
-    def propose(key: Array, count: int) -> tuple[Array, Array]:
-        place, trial = _uniforms(key, (count, *peak.shape), peak.dtype)
+    def propose(place: Array, trial: Array) -> tuple[Array, Array]:
         # The envelope's area up to u, counted from its left corner.
         area = place * total - tails[0]
         left, beyond = area < 0, jnp.maximum(-area, area - flat[0] - flat[1])
         slope = jnp.where(left, rate[0], rate[1])
         height = 1 - slope * jnp.maximum(beyond, 0)
-        outwards = -jnp.log(height) / slope
+        # Only in single precision is the logarithm vectorised. It errs by 1e-7 of the tail's width.
+        outwards = -jnp.log(height.astype(jnp.float32)).astype(height.dtype) / slope
         u = jnp.where(left, corners[0] - outwards, corners[1] + outwards)
         u = jnp.clip(jnp.where(left | (beyond > 0), u, corners[0] + area), lower, upper)
         accepted = (height > 0) & (trial * height <= jnp.exp(shape.log_density(u) - top))
-        return shape.to_response(u), accepted
+        return u, accepted
 
     return propose
 
 
-def _by_inversion(family: Family, lower: Array, upper: Array, eta: Array) -> Sampler:
-    lower, upper = jnp.ceil(lower), jnp.floor(upper)
-    log_cdf, log_sf = family.log_tails(jnp.stack([lower - 1, upper]), eta)
-    # Work in the smaller tail, which has all its digits.
-    from_below = log_cdf[1] < log_sf[0]
-    ends = jnp.where(from_below, log_cdf, log_sf)
+def _under_steps(family: Family, lower: Array, upper: Array, eta: Array) -> Callable[..., Any]:
+    """The envelope is a staircase down each side of the peak, whose steps widen geometrically."""
+    lower, upper, mu = jnp.ceil(lower), jnp.floor(upper), family.link.inverse(eta)
+    # V / μ = 1 + αμ gives both the mode and the scale of the far tail.
+    variance = family.variance(mu)
+    peak = jnp.clip(jnp.floor(mu + 1 - variance / mu), lower, upper)
+    reach = 50 * (jnp.sqrt(variance) + variance / mu)
 
-    def propose(key: Array, count: int) -> tuple[Array, Array]:
-        u, _ = _uniforms(key, (count, *eta.shape), eta.dtype)
-        target = jnp.logaddexp(jnp.log1p(-u) + ends[0], jnp.log(u) + ends[1])
+    # The last axis, which broadcasts against the draws, holds the steps here.
+    shares = np.linspace(0, 1, _STEPS + 1, dtype=eta.dtype)
+    down, up = (
+        jnp.round((jnp.minimum(room, jnp.ceil(reach)) + 1) ** shares) - 1
+        for room in (peak - lower, upper + 1 - peak)
+    )
+    firsts = jnp.concatenate([peak - down[..., 1:], peak + up[..., :-1]], axis=-1)
+    widths = jnp.concatenate([jnp.diff(down), jnp.diff(up)], axis=-1)
+    log_heights = family.log_prob(
+        jnp.clip(peak, firsts, jnp.maximum(firsts + widths - 1, firsts)), eta
+    )
+    log_heights = jnp.where(widths > 0, log_heights, -jnp.inf)
+    areas = widths * jnp.exp(log_heights - jnp.max(log_heights, axis=-1, keepdims=True))
+    totals = jnp.cumsum(areas, axis=-1)
 
-        def narrow(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            low, high, tries = bracket
-            y = jnp.where(jnp.isinf(high), 2 * low - lower, jnp.floor((low + high) / 2))
-            log_cdf, log_sf = family.log_tails(y, eta)
-            short = (low < high) & jnp.where(from_below, log_cdf < target, log_sf > target)
-            return jnp.where(short, y + 1, low), jnp.where(short, high, y), tries + 1
-
-        low, high, _ = jax.lax.while_loop(
-            lambda bracket: jnp.any(bracket[0] < bracket[1]) & (bracket[2] < 128),
-            narrow,
-            (jnp.broadcast_to(lower, u.shape), jnp.broadcast_to(upper, u.shape), jnp.int32(0)),
+    def propose(place: Array, trial: Array) -> tuple[Array, Array]:
+        area = place * totals[..., -1:]
+        step = jnp.sum(totals[..., None, :-1] < area[..., None], axis=-1)
+        first, width, log_height, own, total = (
+            jnp.take_along_axis(a, step, axis=-1)
+            for a in (firsts, widths, log_heights, areas, totals)
         )
-        return low, low == high
+        y = first + jnp.clip(jnp.floor((total - area) / own * width), 0, width - 1)
+        return y, (own > 0) & (trial <= jnp.exp(family.log_prob(y, eta) - log_height))
 
     return propose
-
-
-def _uniforms(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Two arrays of uniform numbers strictly between 0 and 1, from 32 random bits each."""
-    digits = min(32, jnp.finfo(dtype).nmant)
-    bits = jax.random.bits(key, (2, *shape), jnp.uint32) >> (32 - digits)
-    return (bits.astype(dtype) + 0.5) * 2.0**-digits
