@@ -24,7 +24,7 @@ def box_cox(result: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes
     """
     if not isinstance(result, box_cox_profile.BoxCox):
         result = box_cox_profile.box_cox(result)
-    curve, ends, ax = result.curve(), result.conf_int(level), style.axes(ax)
+    curve, ends, ax = result.curve(), result.conf_int(level).to_numpy(), style.axes(ax)
     power = curve["power"].to_numpy()
     ax.plot(power, curve["loglik"], color=style.BLUE, linewidth=1.8)
     ax.axhline(result.loglik - critical_value(level, np.inf) ** 2 / 2, **style.GUIDE)

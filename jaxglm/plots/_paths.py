@@ -56,14 +56,16 @@ def alpha_path(
 ) -> Axes:
     """A deletion measure of each row against the negative binomial's α.
 
-    The `labels` rows that get the most extreme are named. A row whose line falls quickly is
+    The `labels` rows that rank highest at some α are named. A row whose line falls quickly is
     influential only if the Poisson variance is believed.
     """
     _expect(path, AlphaPath, "alpha_path")
     table, ax = path.measure(measure).sort_index(axis=1), style.axes(ax)
     alphas, values = table.columns.to_numpy(float), table.to_numpy()
-    peaks = np.nan_to_num(np.abs(values - (measure == "covratio"))).max(axis=1)
-    order = np.argsort(-peaks, kind="stable")[:_MOST_PATHS]
+    sizes = (table - (measure == "covratio")).abs()
+    # By their best rank at any α, so that a row that matters only at one end is named too.
+    best = sizes.rank(ascending=False).min(axis=1).to_numpy()
+    order = np.lexsort([-sizes.max(axis=1).to_numpy(), best])[:_MOST_PATHS]
     count = min(check_count("labels", labels, least=0), len(order))
     ax.plot(alphas, values[order[count:]].T, color=style.GREY, linewidth=0.5, alpha=0.5)
     for k, row in enumerate(order[:count]):

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxglm.diagnostics.plot_data.smooth import Curve
 from jaxglm.errors import FitWarning, InputError
 from jaxglm.formula import ModelFrame
+from jaxglm.formula.expressions import needs_all_rows
 from jaxglm.formula.messages import unknown_column
 
 _GRID = 200
@@ -92,7 +93,8 @@ def predict_along(
         raise InputError(f"{axis.name} is not a variable of the model. Its variables: {known}.")
     for factor in frame.predictor.factors:
         # An expression's early parts, such as lag(x), are those that need the whole column.
-        if not factor.rowwise or factor.variable.expression.program.early:
+        expression = factor.variable.expression
+        if not factor.rowwise or expression.program.early or needs_all_rows(expression.node):
             raise InputError(
                 f"{factor.name} depends on other rows, so one variable cannot be varied alone. "
                 "Compute it as a column of the data, and fit again."
