@@ -94,7 +94,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 def _take_apart(fit: Any) -> tuple[str, dict[str, Any], dict[str, Any]]:
     for model, cls in _CLASSES.items():
         if type(fit) is cls:
-            return model, *fit._to_saved()
+            options, estimates = fit._to_saved()
+            return model, options, estimates
     # Imported here, because the models import this package in order to register.
     from jaxglm.models.storage import glms
 

@@ -81,7 +81,9 @@ def _rebuild_formula(
     frame = build_frame(
         saved["formula"],
         data,
-        **{role: arguments.get(role) for role in NUMERIC_ARGUMENTS},
+        weights=arguments.get("weights"),
+        frequencies=arguments.get("frequencies"),
+        offset=arguments.get("offset"),
         extra_formulas=saved["extra_formulas"],
         extra_columns={r: given for r, given in arguments.items() if r not in NUMERIC_ARGUMENTS},
         context={},
