@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxglm._devices import shard_rows
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # On a CPU these make compilation three to four times quicker, and the code about twice as slow.
@@ -18,12 +20,14 @@ def compiled(function: F, *, up_to: int = 512, **options: Any) -> F:
     """`jax.jit(function, **options)`, compiled lightly while no axis is longer than `up_to`.
 
     Inside another JAX transformation it is plain `jax.jit`. JAX's own settings stay as they are.
+    Under `spread_over`, the rows of the data are sharded first.
     """
     thorough = jax.jit(function, **options)
     quick = jax.jit(function, **options, compiler_options=_QUICK)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
+        args = shard_rows(args)
         shapes = (getattr(leaf, "shape", ()) for leaf in jax.tree.leaves((args, kwargs)))
         small = all(length <= up_to for shape in shapes for length in shape)
         return (quick if small and _can_be_quick() else thorough)(*args, **kwargs)

@@ -12,12 +12,14 @@ from jax import Array
 
 from jaxglm._compile import compiled
 from jaxglm.core.arrays import as_problem
+from jaxglm.core.density import solve_density
 from jaxglm.core.design import Design
 from jaxglm.core.glm import Hints, Solution, solve
 from jaxglm.core.glm_objective import Rows
 from jaxglm.core.variance_search import needs_search, solve_with_variance
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
+from jaxglm.families.custom import CustomFamily
 
 
 def fit(
@@ -50,6 +52,8 @@ def fit(
 def fit_problem(design: Design, rows: Rows, family: Family, ridge: Any) -> Solution:
     p, dtype = design.shape[1], rows.y.dtype
     family = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), family)
+    if isinstance(family, CustomFamily):
+        return solve_density(design, rows, family, ridge_vector(design, rows, ridge))
     if needs_search(family):
         if ridge is not None:
             raise InputError("ridge needs values for the parameters of the variance function.")

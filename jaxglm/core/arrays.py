@@ -1,11 +1,13 @@
 """Check the shapes and dtypes that the pure functions are given. Values are never inspected."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding
 
 from jaxglm.core.design import Design
 from jaxglm.core.glm_objective import Rows
@@ -29,15 +31,34 @@ def as_problem(
             PrecisionWarning,
         )
 
-    def column(name: str, values: Any, default: float) -> Array:
-        values = jnp.asarray(default if values is None else values, dtype)
-        if values.shape not in ((), np.shape(y)):
-            raise InputError(f"{name} must have shape {np.shape(y)} like y, not {values.shape}.")
-        return jnp.broadcast_to(values, np.shape(y))
+    vectors = {"y": y, "weights": weights, "frequencies": frequencies, "offset": offset}
+    for name, values in vectors.items():
+        if values is not None and np.shape(values) not in ((), np.shape(y)):
+            raise InputError(f"{name} must have shape {y.shape} like y, not {np.shape(values)}.")
+    given = [
+        v if v is None or isinstance(v, Array) else np.asarray(v, dtype) for v in vectors.values()
+    ]
+    return Design(jnp.asarray(_automatic(X), dtype)), _rows(dtype, *map(_automatic, given))
 
-    return Design(jnp.asarray(X, dtype)), Rows(
-        column("y", y, 0),
-        column("weights", weights, 1),
-        column("frequencies", frequencies, 1),
-        column("offset", offset, 0),
-    )
+
+@partial(jax.jit, static_argnums=0)
+def _rows(dtype: Any, y: Array, *others: Array | None) -> Rows:
+    """One program, rather than one for each operation; the vectors are sharded like y."""
+    y = y.astype(dtype)
+    filled = (d if v is None else v.astype(dtype) for v, d in zip(others, (1, 1, 0), strict=True))
+    return Rows(y, *(jnp.zeros_like(y) + values for values in filled))
+
+
+def _automatic(array: Any) -> Any:
+    """Leave the sharding of intermediate results to the compiler, on explicit axes too."""
+    if not isinstance(array, Array) or not jax.typeof(array).sharding.mesh.explicit_axes:
+        return array
+    if isinstance(array, jax.core.Tracer):
+        raise InputError(
+            "Inside a transformation, sharded input needs a mesh with automatic axes: "
+            "jax.make_mesh(shape, names, axis_types=(jax.sharding.AxisType.Auto, ...))."
+        )
+    sharding: Any = array.sharding
+    automatic = (AxisType.Auto,) * len(sharding.mesh.axis_names)
+    mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names, axis_types=automatic)
+    return jax.device_put(array, NamedSharding(mesh, sharding.spec))

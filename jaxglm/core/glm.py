@@ -11,12 +11,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxglm._compile import compiled
 from jaxglm._pytree import record, replace
 from jaxglm.core.basis import Basis, find_basis
+from jaxglm.core.blocks import sum_rows
 from jaxglm.core.design import Design, dot
 from jaxglm.core.glm_objective import GLMObjective, Rows
 from jaxglm.core.glm_start import choose_start, typical_predictor, with_valid_responses
 from jaxglm.core.implicit import stationary
 from jaxglm.core.newton import Minimum, minimize, restrict
-from jaxglm.core.objective import Designs, partials, predictors
+from jaxglm.core.objective import partials, predictors
 from jaxglm.core.status import Status, is_converged
 from jaxglm.families.base import Family
 
@@ -209,49 +210,67 @@ def _search(
 
 
 def describe(
-    objective: GLMObjective,
-    basis: Basis,
-    minimum: Minimum,
-    previous: Array | None = None,
-    scoring: bool = False,
+    objective: GLMObjective, basis: Basis, minimum: Minimum, previous: Array | None = None
 ) -> Solution:
-    """The solution at a minimum. With `scoring`, its Hessian is the expected information."""
-    rows, design, p = objective.rows, objective.designs[0], len(basis.free)
-    assert design is not None
-    eta = predictors(objective.designs, minimum.theta)
+    """The solution at a minimum."""
+    return summarize(objective, basis, minimum, inspect_rows(objective, minimum, previous))
+
+
+class Findings(NamedTuple):
+    """What one pass over the rows shows at a minimum."""
+
+    #: The linear predictor, and whether the mean is on an edge.
+    rows: tuple[Any, Any]
+    status: Any
+    #: The expected information (None if it is the minimum's Hessian), deviance, X² and nobs.
+    sums: tuple[Any, Any, Any, Any]
+
+
+def inspect_rows(
+    objective: GLMObjective, minimum: Minimum, previous: Array | None = None, scoring: bool = False
+) -> Findings:
+    """With `scoring`, the minimum's Hessian is the expected information."""
+    rows, eta = objective.rows, predictors(objective.designs, minimum.theta)
     mean, family = objective.unpack(eta, rows)
     on_edge, status = _judge(objective, minimum, eta, previous, scoring)
-
-    def gram(part: tuple[Designs, Rows]) -> Array:
-        (design, *_), rows = part
-        assert design is not None
-        mean, _ = objective.unpack(predictors(part[0], minimum.theta), rows)
-        return design.gram(rows.frequencies * rows.weights * family.information(mean))
-
-    if scoring:
-        information = minimum.evaluation.hessian
-    else:
-        penalty = 0 if objective.penalty is None else objective.penalty[:p, :p]
-        information = objective.sum(gram) + penalty
-    factor = jax.lax.linalg.cholesky(restrict(information, basis.free))
-    whitener = solve_triangular(factor, jnp.diag(basis.free.astype(mean.dtype)), lower=True).T
-    root = dot(basis.transform, whitener)
-
     count = jnp.where(rows.live, rows.frequencies, 0)
-    pearson = jnp.sum(count * rows.weights * family.pearson_residual(rows.y, mean) ** 2)
-    nobs, rank = jnp.sum(count), jnp.sum(basis.free)
-    dispersion = objective.family.dispersion
+    mass, design = count * rows.weights, objective.designs[0]
+    assert design is not None
+    information = None
+    if not scoring:
+        weighted = (design, mass * family.information(mean))
+        information = sum_rows(lambda part: Design.gram(*part), weighted, design.numeric.shape[1])
+    deviance = jnp.sum(mass * family.unit_deviance(rows.y, mean))
+    pearson = jnp.sum(mass * family.pearson_residual(rows.y, mean) ** 2)
+    sums = information, deviance, pearson, jnp.sum(count)
+    return Findings((eta[0] + rows.offset, on_edge), status, sums)
+
+
+def summarize(
+    objective: GLMObjective, basis: Basis, minimum: Minimum, findings: Findings
+) -> Solution:
+    """The solution from the findings. The objective's rows are not looked at."""
+    (information, deviance, pearson, nobs), p = findings.sums, len(basis.free)
+    if information is None:
+        information = minimum.evaluation.hessian
+    elif objective.penalty is not None:
+        information += objective.penalty[:p, :p]
+    factor = jax.lax.linalg.cholesky(restrict(information, basis.free))
+    whitener = solve_triangular(factor, jnp.diag(basis.free.astype(factor.dtype)), lower=True).T
+    root, rank, family = dot(basis.transform, whitener), jnp.sum(basis.free), objective.family
+    dispersion = family.dispersion
     if dispersion is None:
         dispersion = pearson / jnp.where(nobs > rank, nobs - rank, jnp.nan)
+    values = {parameter.name: minimum.theta[p + k] for k, parameter in enumerate(family.estimated)}
     return Solution(
         coef=jnp.where(basis.free, dot(basis.transform, minimum.theta[:p]), jnp.nan),
-        family=family,
-        status=status,
+        family=family.with_values(values),
+        status=findings.status,
         unscaled_cov=jnp.where(basis.free[:, None] & basis.free, dot(root, root.T), jnp.nan),
-        linear_predictor=eta[0] + rows.offset,
-        deviance=jnp.sum(count * rows.weights * family.unit_deviance(rows.y, mean)),
+        linear_predictor=findings.rows[0],
+        deviance=deviance,
         pearson_chi2=pearson,
-        dispersion=jnp.asarray(dispersion, mean.dtype),
+        dispersion=jnp.asarray(dispersion, factor.dtype),
         nobs=nobs,
         rank=rank,
         steps=minimum.steps,
@@ -264,7 +283,7 @@ def describe(
             interior=minimum.interior,
             hessian=minimum.evaluation.hessian,
             whitener=whitener,
-            on_edge=on_edge,
+            on_edge=findings.rows[1],
             unit=minimum.evaluation.unit,
         ),
     )

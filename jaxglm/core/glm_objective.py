@@ -3,7 +3,9 @@ parameters to estimate."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxglm._pytree import record, replace
@@ -70,14 +72,15 @@ class GLMObjective(RowObjective):
     ) -> "GLMObjective":
         return cls((design, *[None] * len(family.estimated)), rows, family, anchor, penalty)
 
-    def box(self, free: Array) -> Box:
-        """Bounds on θ, given which coefficients are free."""
-        dtype, parameters = self.rows.y.dtype, self.family.estimated
-        infinite = jnp.full(len(free), jnp.inf, dtype)
+    def box(self, free: Any) -> Box:
+        """Bounds on θ, given which coefficients are free. NumPy in, NumPy out."""
+        parameters, p = self.family.estimated, len(free)
+        dtype = jax.dtypes.canonicalize_dtype(self.rows.y.dtype)
+        append = np.append if isinstance(free, np.ndarray) else jnp.append
         return Box(
-            jnp.append(free, jnp.ones(len(parameters), bool)),
-            jnp.append(-infinite, jnp.array([p.lower for p in parameters], dtype)),
-            jnp.append(infinite, jnp.array([p.upper for p in parameters], dtype)),
+            append(free, np.ones(len(parameters), bool)),
+            np.array([-np.inf] * p + [parameter.lower for parameter in parameters], dtype),
+            np.array([np.inf] * p + [parameter.upper for parameter in parameters], dtype),
         )
 
     def unpack(self, eta: Predictors, rows: Rows) -> tuple[Array, Family]:
@@ -170,7 +173,9 @@ class GLMObjective(RowObjective):
         # Rounding moves η by ε |η|, and rounding in μ moves it by ε unless the link is a power.
         size = eta[0] ** 2 + mean**2 + (not hasattr(self.family.link, "exponent"))
         count = jnp.where(rows.live, rows.frequencies, 0)
-        return jnp.sum(jnp.stack([count, count * rows.weights, pearson, expected * size]), axis=1)
+        return jnp.stack(
+            [jnp.sum(v) for v in (count, count * rows.weights, pearson, expected * size)]
+        )
 
     def _unit(self, value: Array, scales: Array) -> Array:
         """The dispersion, but never so small that a perfect fit would chase rounding errors."""

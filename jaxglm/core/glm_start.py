@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxglm._pytree import replace
 from jaxglm.core.basis import Basis
+from jaxglm.core.design import dot
 from jaxglm.core.glm_objective import GLMObjective, Rows
 from jaxglm.core.objective import Designs, predictors
 from jaxglm.families.base import Family
@@ -66,5 +67,5 @@ def choose_start(
 
     total = objective.sum(losses)
     if objective.penalty is not None:
-        total += jnp.einsum("ci,ij,cj->c", thetas, objective.penalty, thetas) / 2
+        total += jnp.sum(dot(thetas, objective.penalty) * thetas, axis=1) / 2
     return thetas[jnp.argmin(jnp.where(jnp.isfinite(total), total, jnp.inf))]

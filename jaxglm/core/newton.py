@@ -39,9 +39,9 @@ Evaluate = Callable[[Array, Array], Evaluation]
 class Box(NamedTuple):
     """Which parameters may move, and between which bounds. Each field has shape (P,)."""
 
-    free: Array
-    lower: Array
-    upper: Array
+    free: Any
+    lower: Any
+    upper: Any
 
     @classmethod
     def open(cls, theta: Array) -> "Box":
@@ -102,22 +102,14 @@ def minimize(
     return conclude(jax.lax.while_loop(running, iterate, begin(start)), box)
 
 
-def approach(
-    evaluate: Callable[[Array], Evaluation], start: Array, hessian: Array, box: Box, tol: Any
-) -> Minimum:
-    """Come close to a minimum from gradients alone, refining a guess at the Hessian by BFGS."""
-
-    def iterate(state: State) -> State:
-        theta, last = trial_point(state, box), state.evaluation
-        evaluation = evaluate(theta)
-        s, y = theta - state.theta, evaluation.gradient - last.gradient
-        hs = dot(last.hessian, s)
-        update = jnp.outer(y, y) / dot(y, s) - jnp.outer(hs, hs) / dot(s, hs)
-        refined = jnp.where(dot(y, s) > 0, last.hessian + update, last.hessian)
-        evaluation = evaluation._replace(hessian=jnp.where(state.steps > 0, refined, hessian))
-        return advance(state, evaluation, box, tol, max_steps=12)
-
-    return conclude(jax.lax.while_loop(running, iterate, begin(start)), box)
+def with_bfgs(state: State, new: Evaluation, box: Box, guess: Array) -> Evaluation:
+    """Give an evaluation that has no Hessian one: `guess`, refined by the gradients so far."""
+    last = state.evaluation
+    s, y = trial_point(state, box) - state.theta, new.gradient - last.gradient
+    hs = dot(last.hessian, s)
+    update = jnp.outer(y, y) / dot(y, s) - jnp.outer(hs, hs) / dot(s, hs)
+    refined = jnp.where(dot(y, s) > 0, last.hessian + update, last.hessian)
+    return new._replace(hessian=jnp.where(state.steps > 0, refined, guess))
 
 
 def begin(start: Array) -> State:
@@ -128,7 +120,7 @@ def begin(start: Array) -> State:
     return State(start, blank, zeros, length, infinity, jnp.array(False), status, count, count)
 
 
-def running(state: State) -> Array:
+def running(state: State) -> Any:
     return state.status == _RUNNING
 
 

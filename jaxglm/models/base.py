@@ -43,18 +43,14 @@ class LocalModel(NamedTuple):
     to_estimates: Callable[[np.ndarray], np.ndarray]
 
 
-class Fit:
-    """The immutable result of fitting a model.
+class Estimates:
+    """Immutable estimates with their Wald inference.
 
-    Whatever is indexed like the data has a row for every row of it, and NaN in those not used.
+    A subclass provides `summary` and the private properties that raise NotImplementedError.
     """
 
-    _frame: ModelFrame
     family: Family
     status: Status
-    #: Why Wald tests, or differences of the likelihood, do not hold for this kind of fit.
-    _no_wald: str | None = None
-    _no_likelihood_ratio: str | None = None
 
     def __init__(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
@@ -62,27 +58,13 @@ class Fit:
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A fit cannot be changed; fit the model again to get another {name}.")
 
-    def __repr__(self) -> str:
-        model = self.formula or "from arrays"
-        return f"<{type(self).__name__} {model}; {self.family!r}; {self.status}>"
-
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-    @property
-    def formula(self) -> str | None:
-        return self._frame.formula
 
     @property
     def converged(self) -> bool:
         """Whether a maximum was reached, be it on a boundary or without aliased columns."""
         return bool(is_converged(self.status))
-
-    @property
-    def nobs(self) -> float:
-        """The number of rows used, counting their frequencies."""
-        total = float(self._frame.frequencies.sum())
-        return int(total) if total.is_integer() else total
 
     @property
     def coef(self) -> Any:
@@ -105,6 +87,85 @@ class Fit:
         table = pd.DataFrame({"estimate": self._estimates, "se": self._standard_errors()})
         return table.iloc[self._n_coef :]
 
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals for the coefficients. `jaxglm.profile` gives likelihood intervals."""
+        margin = critical_value(level, self._df_tests) * self._standard_errors()
+        ends = {"lower": self._estimates - margin, "upper": self._estimates + margin}
+        return pd.DataFrame(ends).iloc[: self._n_coef]
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    @property
+    def _estimates(self) -> pd.Series:
+        """All estimates by name, the coefficients first."""
+        raise NotImplementedError
+
+    @property
+    def _covariance(self) -> np.ndarray:
+        """The covariance of `_estimates` behind the reported standard errors."""
+        raise NotImplementedError
+
+    @property
+    def _n_coef(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def _df_tests(self) -> float:
+        """Degrees of freedom of t and F tests; infinite for z and χ²."""
+        return np.inf
+
+    @property
+    def _notes(self) -> Sequence[Note]:
+        raise NotImplementedError
+
+    def _standard_errors(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self._covariance)), self._estimates.index, name="se")
+
+    def _wald_statistics(self) -> pd.Series:
+        return (self._estimates / self._standard_errors()).iloc[: self._n_coef]
+
+    def _warn(self) -> None:
+        for note in self._notes:
+            if note.category is not None:
+                errors.warn(note.message, note.category)
+
+    def _coefficient_table(self) -> pd.DataFrame:
+        columns = {
+            "estimate": self._estimates.iloc[: self._n_coef],
+            "se": self._standard_errors().iloc[: self._n_coef],
+            "z" if np.isinf(self._df_tests) else "t": self._wald_statistics(),
+            "p": self.pvalues,
+        }
+        return pd.DataFrame(columns).join(self.conf_int().set_axis(["2.5%", "97.5%"], axis=1))
+
+
+class Fit(Estimates):
+    """The result of fitting a model, with the data behind it.
+
+    Whatever is indexed like the data has a row for every row of it, and NaN in those not used.
+    `_refit`, `_loglik_at` and `_local_model` give a model its deletion diagnostics.
+    """
+
+    _frame: ModelFrame
+    #: Why Wald tests, or differences of the likelihood, do not hold for this kind of fit.
+    _no_wald: str | None = None
+    _no_likelihood_ratio: str | None = None
+
+    def __repr__(self) -> str:
+        model = self.formula or "from arrays"
+        return f"<{type(self).__name__} {model}; {self.family!r}; {self.status}>"
+
+    @property
+    def formula(self) -> str | None:
+        return self._frame.formula
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows used, counting their frequencies."""
+        total = float(self._frame.frequencies.sum())
+        return int(total) if total.is_integer() else total
+
     @property
     def loglik(self) -> float:
         raise NotImplementedError
@@ -124,32 +185,11 @@ class Fit:
         """−2 `loglik` + k log `nobs`."""
         return float(-2 * self.loglik + np.log(self.nobs) * self._n_parameters)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals for the coefficients. `jaxglm.profile` gives likelihood intervals."""
-        margin = critical_value(level, self._df_tests) * self._standard_errors()
-        ends = {"lower": self._estimates - margin, "upper": self._estimates + margin}
-        return pd.DataFrame(ends).iloc[: self._n_coef]
-
-    def summary(self) -> Summary:
-        raise NotImplementedError
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file that `jaxglm.load` opens."""
         from jaxglm.models.storage import save
 
         save(self, path)
-
-    # What a model provides, so that the functions of a fit work for it.
-
-    @property
-    def _estimates(self) -> pd.Series:
-        """All estimates by name, the coefficients first."""
-        raise NotImplementedError
-
-    @property
-    def _covariance(self) -> np.ndarray:
-        """The covariance of `_estimates` behind the reported standard errors."""
-        raise NotImplementedError
 
     @property
     def _n_coef(self) -> int:
@@ -158,15 +198,6 @@ class Fit:
     @property
     def _n_parameters(self) -> float:
         return int(self._estimates.notna().sum())
-
-    @property
-    def _df_tests(self) -> float:
-        """Degrees of freedom of t and F tests; infinite for z and χ²."""
-        return np.inf
-
-    @property
-    def _notes(self) -> Sequence[Note]:
-        raise NotImplementedError
 
     def _require(self, inference: Literal["wald", "likelihood"]) -> None:
         if reason := self._no_wald if inference == "wald" else self._no_likelihood_ratio:
@@ -184,19 +215,6 @@ class Fit:
         """The way to fast deletion, for a model that has one."""
         return None
 
-    # Shared parts of summaries.
-
-    def _standard_errors(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self._covariance)), self._estimates.index, name="se")
-
-    def _wald_statistics(self) -> pd.Series:
-        return (self._estimates / self._standard_errors()).iloc[: self._n_coef]
-
-    def _warn(self) -> None:
-        for note in self._notes:
-            if note.category is not None:
-                errors.warn(note.message, note.category)
-
     def _facts(self) -> dict[str, str]:
         frame = self._frame
         rows = [f"{int(frame.used.sum()):,} used"]
@@ -211,15 +229,6 @@ class Fit:
             facts["Modelled"] = f"P({frame.response.name} = {frame.response.modelled_level})"
         family = f"{self.family.name}, {self.family.link.name} link"
         return facts | {"Family": family, "Rows": ", ".join(rows), "Status": str(self.status)}
-
-    def _coefficient_table(self) -> pd.DataFrame:
-        columns = {
-            "estimate": self._estimates.iloc[: self._n_coef],
-            "se": self._standard_errors().iloc[: self._n_coef],
-            "z" if np.isinf(self._df_tests) else "t": self._wald_statistics(),
-            "p": self.pvalues,
-        }
-        return pd.DataFrame(columns).join(self.conf_int().set_axis(["2.5%", "97.5%"], axis=1))
 
 
 def critical_value(level: float, df: float) -> float:

@@ -12,17 +12,13 @@ from jaxglm.core.basis import Basis, null_space
 from jaxglm.core.design import Design
 from jaxglm.core.glm import Hints, Solution, solve
 from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.glm_pilot import solve_from_pilot
 from jaxglm.core.status import Status
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
 from jaxglm.formula.padding import pad
+from jaxglm.models.glm_tall import max_inflation, solve_tall
 from jaxglm.models.response import prior_weights
 from jaxglm.models.rowwise import as_arrays, rowwise
-
-_PILOT_ROWS = 16384
-#: Beyond this variance inflation, a Gram matrix gives standard errors fewer than ten digits.
-_MAX_INFLATION = 1e6
 
 
 @dataclass(frozen=True)
@@ -64,9 +60,10 @@ class Problem:
 
     def solve(self, start: np.ndarray | None = None) -> Solution:
         """The solution, with NumPy leaves. `start` holds coefficients, then family parameters."""
-        solution = self._solve_from_pilot()
-        if solution is not None:
-            return solution
+        if self.ridge is None and self.keep.all():
+            tall = solve_tall(self.design, self.rows, as_arrays(self.family))
+            if tall is not None and tall.converged and _inflation(tall) < max_inflation():
+                return tall
         solution = self._solve_once(start, np.ones_like(self.rows.y))
         if solution.status == Status.NO_START:
             solution = self._solve_once(self._feasible_start(), np.ones_like(self.rows.y))
@@ -124,38 +121,7 @@ class Problem:
             return True
         if not solution.converged:
             return False
-        return solution._working.on_edge.any() or _inflation(solution) < _MAX_INFLATION
-
-    def _solve_from_pilot(self) -> Solution | None:
-        """The fast route for tall, dense, well-behaved problems; None where it does not hold."""
-        (n, p), family = self.design.shape, as_arrays(self.family)
-        size = _PILOT_ROWS * -(-p // 128)
-        plain = self.design.codes is None and self.ridge is None and self.keep.all()
-        if not (plain and n >= 4 * size and family.predictor_bounds == (None, None)):
-            return None
-        sample = np.sort(np.random.default_rng(0).integers(n, size=size))
-        design, rows = jax.tree.map(lambda a: a[sample], (self.design, self.rows))
-        hints = Hints(self.keep, np.full(p + len(family.estimated), np.nan), np.ones(size))
-        pilot = _to_numpy(solve(design, rows, family, None, hints))
-        if pilot.status != Status.CONVERGED:
-            return None
-        working = pilot._working
-        back = np.eye(len(working.theta))
-        back[:p, :p] = np.linalg.inv(working.basis.transform)
-        hessian = back.T @ working.hessian @ back
-        if not np.max(np.diag(hessian)[:p] * np.diag(pilot.unscaled_cov)) < _MAX_INFLATION:
-            return None
-        solution = solve_from_pilot(
-            self.design,
-            self.rows,
-            family,
-            working.anchor,
-            estimates_of(pilot, family),
-            hessian * n / size,
-            scoring=not family.estimated,
-        )
-        solution = _to_numpy(solution)
-        return solution if solution.converged and _inflation(solution) < _MAX_INFLATION else None
+        return solution._working.on_edge.any() or _inflation(solution) < max_inflation()
 
     def _feasible_start(self) -> np.ndarray | None:
         """Coefficients that keep every linear predictor in range, by linear programming."""

@@ -290,9 +290,7 @@ class GLMState(Fit):
         def to_estimates(theta: np.ndarray) -> np.ndarray:
             return theta @ self._transform.T + aliased
 
-        return LocalModel(
-            objective, working.theta, _box(objective, working.basis.free), to_estimates
-        )
+        return LocalModel(objective, working.theta, objective.box(working.basis.free), to_estimates)
 
     def _with_frame(self, frame: ModelFrame) -> Self:
         """The same kind of fit for another formula on the same rows."""

@@ -130,14 +130,23 @@ def _damped_residual(y: Array, log_mu: Array, alpha: Array) -> Array:
     return (y - mu) / (1 + alpha * mu)
 
 
+def _log_variance_ratio(y: Array, log_mu: Array, alpha: Array) -> Array:
+    """log(1 + αq), which would round away if it were computed from a q near −1 / α."""
+    return jnp.log1p(alpha * y) - jnp.log1p(alpha * jnp.exp(log_mu))
+
+
 def _slope_in_y(y: Array, log_mu: Array, alpha: Array) -> Array:
-    q = _damped_residual(y, log_mu, alpha)
-    return jnp.log(jnp.where(y > 0, y, 1)) - log_mu - jnp.log1p(alpha * q)
+    return jnp.log(jnp.where(y > 0, y, 1)) - log_mu - _log_variance_ratio(y, log_mu, alpha)
 
 
 def _slope_in_alpha(y: Array, log_mu: Array, alpha: Array) -> Array:
+    """(log(1 + αq) − αq) / α²."""
     q = _damped_residual(y, log_mu, alpha)
-    return -(q**2) * (_log1p_ratio(1, alpha * q) + 1 / (1 + alpha * q))
+    x = alpha * q
+    near = jnp.abs(x) < 0.05
+    series = polynomial(tuple((-1) ** (k + 1) / (k + 2) for k in range(12)), jnp.where(near, x, 0))
+    far = (_log_variance_ratio(y, log_mu, alpha) - x) / jnp.where(near, 1, alpha) ** 2
+    return jnp.where(near, q**2 * series, far)
 
 
 @_with_partials(_slope_in_y, lambda *point: -_damped_residual(*point), _slope_in_alpha)
@@ -147,7 +156,10 @@ def negative_binomial_divergence(y: Array, log_mu: Array, alpha: Array) -> Array
     The terms are regrouped so that neither a huge y nor a tiny α cancels.
     """
     q = _damped_residual(y, log_mu, alpha)
-    tail, count = q * log1p_ratio(alpha * q), jnp.where(y > 0, y, 1)
+    tail = jnp.where(
+        alpha * q > -0.5, q * log1p_ratio(alpha * q), _log_variance_ratio(y, log_mu, alpha) / alpha
+    )
+    count = jnp.where(y > 0, y, 1)
     near = (y > 0) & (q < count / 2)
     log_ratio = jnp.where(near, -jnp.log1p(-q / count), jnp.log(count) - log_mu - alpha * tail)
     return y * log_ratio - tail

@@ -35,12 +35,17 @@ def is_worthwhile(objective: RowObjective, parameters: int, deletions: int) -> b
     return n > 512 and channels <= 3 and cost < deletions * (2 * parameters + 30)
 
 
-@jax.jit
 def make_expansion(pivot: Pivot, tol: Array) -> Expansion:
     """Sum T and Q. `tol` is a length in δ."""
+    return with_norms(pivot, *sum_expansion(pivot, tol, len(pivot.objective.rows.frequencies)))
+
+
+@jax.jit
+def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Array, Array, Array]:
+    """T, Q and the radius, over the pivot's rows, which may be some of the fit's n."""
     objective, size = pivot.objective, len(pivot.theta)
     # Q is about P / 6n in standard errors, so that δ much beyond this radius could not pass anyway.
-    relative = 6 * tol / pivot.standard_error * len(objective.rows.frequencies) / size
+    relative = 6 * tol / pivot.standard_error * n / size
     radius = pivot.standard_error * jnp.minimum(1.5 * jnp.cbrt(relative), 1)
 
     def block(part: tuple[Designs, Any]) -> tuple[Array, Array]:
@@ -52,7 +57,11 @@ def make_expansion(pivot: Pivot, tol: Array) -> Expansion:
         remainder = sum(dot(j.T * w, j) for j, w in zip(jacobian, weights, strict=True))
         return third_moment(jacobian, series[2]), remainder
 
-    tensor, remainder = objective.sum(block, size**2)
+    return *objective.sum(block, size**2), radius
+
+
+@jax.jit
+def with_norms(pivot: Pivot, tensor: Array, remainder: Array, radius: Array) -> Expansion:
     remainder = jnp.where(pivot.interior[:, None] & pivot.interior, remainder, 0)
     squares = jnp.stack([dot(tensor.T, tensor), remainder])
     largest = jnp.linalg.eigvalsh(squares)[:, -1]

@@ -11,7 +11,7 @@ from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.diagnostics.influence.result import Influence
 from jaxglm.diagnostics.influence.selection import check_fit, positions_in, used_rows
 from jaxglm.diagnostics.influence.variance import VarianceExact
-from jaxglm.errors import InputError
+from jaxglm.errors import BoundaryWarning, InputError, warn
 from jaxglm.models.base import Fit, check_choice
 from jaxglm.models.glm_result import GLMFit
 from jaxglm.models.variance_result import VarianceFit
@@ -19,7 +19,9 @@ from jaxglm.models.variance_result import VarianceFit
 __all__ = ["Influence", "influence"]
 
 
-def influence(fit: Fit, method: str = "exact", rows: Any = None, *, tol: float = 1e-6) -> Influence:
+def influence(
+    fit: Fit, method: str = "exact", rows: Any = None, *, tol: float = 1e-6, mesh: Any = None
+) -> Influence:
     """Measure what each row does to a fit, by deleting it.
 
     Parameters
@@ -31,6 +33,8 @@ def influence(fit: Fit, method: str = "exact", rows: Any = None, *, tol: float =
         Positions in the data. By default, all rows.
     tol : float
         How many standard errors a refit may be from its optimum, in any parameter.
+    mesh : jax.sharding.Mesh, optional
+        The devices to spread the refits over. Each holds all of the data.
     """
     check_fit(fit)
     check_choice("method", method, ["exact", "one-step"])
@@ -41,6 +45,12 @@ def influence(fit: Fit, method: str = "exact", rows: Any = None, *, tol: float =
     if isinstance(fit, GLMFit):
         exact = VarianceExact if isinstance(fit, VarianceFit) else Exact
         kind = adjusted_measures(fit, method) or (exact if method == "exact" else OneStep)
+        if fit._solution._working.on_edge.any():
+            message = (
+                "Some fitted means are on the boundary, where their weight is infinite. The refits "
+                "hold, but leverages and the measures that are scaled by a covariance do not."
+            )
+            warn(message, BoundaryWarning)
     elif method != "exact":
         raise InputError("One-step measures are defined for GLMs: use method='exact'.")
-    return Influence(fit, method, positions, kind(fit, used_rows(fit, positions), tol))
+    return Influence(fit, method, positions, kind(fit, used_rows(fit, positions), tol), mesh)

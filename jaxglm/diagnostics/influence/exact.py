@@ -14,10 +14,10 @@ from jaxglm.core.deletion import totals
 from jaxglm.core.glm_objective import GLMObjective, Rows
 from jaxglm.core.objective import Predictors
 from jaxglm.core.status import is_converged
-from jaxglm.diagnostics.influence.chunks import map_chunks
 from jaxglm.diagnostics.influence.one_step import OneStep
-from jaxglm.diagnostics.influence.refits import BATCH, Deletions, delete_each, finish, without_row
 from jaxglm.models.base import LocalModel, Refit
+from jaxglm.models.chunks import map_chunks
+from jaxglm.models.deletions import BATCH, Deletions, delete_each, finish, without_row
 from jaxglm.models.glm_problem import Problem
 from jaxglm.models.rowwise import as_arrays
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxglm._runtime import lazy
 from jaxglm.core.status import is_converged
-from jaxglm.diagnostics.influence.refits import Deletions, delete_each, without_row
 from jaxglm.errors import InputError
 from jaxglm.models.base import Fit
+from jaxglm.models.deletions import Deletions, delete_each, without_row
 
 
 class Measures:

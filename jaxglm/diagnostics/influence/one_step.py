@@ -12,9 +12,10 @@ from jaxglm._runtime import lazy
 from jaxglm.core.status import Status
 from jaxglm.diagnostics.influence.dispersion import refitted_loglik
 from jaxglm.diagnostics.influence.measures import Measures
-from jaxglm.diagnostics.influence.refits import Deletions
 from jaxglm.families import Family
 from jaxglm.models import residuals
+from jaxglm.models.covariance import heteroscedastic_meat
+from jaxglm.models.deletions import Deletions
 from jaxglm.models.glm_result import GLMFit
 from jaxglm.models.rowwise import rowwise, times
 
@@ -95,6 +96,12 @@ class OneStep(Measures):
         """Model-based standard errors, whatever covariance the fit reports."""
         fit, p = self.fit, self.fit._n_coef
         spread = np.linalg.norm(fit._root, axis=1)
+        if (edge := fit._solution._working.on_edge[: len(fit._y)]).any():
+            # Rows on a boundary have nearly infinite weight, and would make every error look huge.
+            usual = fit._fisher_weights[~edge].mean() if (~edge).any() else 1.0
+            weights = np.where(edge, usual, fit._fisher_weights)
+            information = heteroscedastic_meat(fit._frame, fit._root, weights)
+            spread = np.sqrt(np.abs(np.diag(fit._root @ np.linalg.solve(information, fit._root.T))))
         unit = np.fmax(fit.dispersion, 1e-3 * fit._solution._working.unit)
         others = fit._standard_errors().to_numpy()[p:] if len(fit._estimates) > p else []
         return np.append(np.where(spread > 0, spread * np.sqrt(unit), np.nan), others)

@@ -6,21 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm._devices import spread_over
 from jaxglm._runtime import lazy
-from jaxglm.core.status import Status
 from jaxglm.diagnostics.influence.measures import Measures
+from jaxglm.diagnostics.influence.reweighting import reasons
 from jaxglm.diagnostics.influence.rules import rules
 from jaxglm.errors import PrecisionWarning, warn
 from jaxglm.models.base import Fit
-
-_UNUSED = "not used in the fit"
-_REASONS = {
-    Status.SINGULAR: "leverage 1: the other rows do not determine every coefficient",
-    Status.SEPARATION: "separation: without this row some estimates are infinite",
-    Status.INVALID_INPUT: "no rows remain without this one",
-    Status.COLLAPSED: "a component collapses without this row",
-    Status.EMPTY_COMPONENT: "a component is empty without this row",
-}
 
 
 def _measure(name: str, doc: str) -> Any:
@@ -39,8 +31,10 @@ class Influence:
     method : {"exact", "one-step"}
     """
 
-    def __init__(self, fit: Fit, method: str, positions: np.ndarray, measures: Measures) -> None:
-        self.fit, self.method = fit, method
+    def __init__(
+        self, fit: Fit, method: str, positions: np.ndarray, measures: Measures, mesh: Any = None
+    ) -> None:
+        self.fit, self.method, self._mesh = fit, method, mesh
         self._positions, self._measures = positions, measures
 
     coef = _measure("coef", "β̂(i), with a column for each coefficient.")
@@ -60,13 +54,9 @@ class Influence:
     @property
     def reason(self) -> pd.Series:
         """Why a row has no refit; the empty string where it has one."""
-        texts = [
-            _REASONS.get(s, "" if s <= Status.BOUNDARY else f"the refit failed: {s}")
-            for s in Status
-        ]
-        codes = np.full(len(self._used), len(texts))
-        codes[self._used] = self._values("deletions").status
-        return pd.Series(np.array([*texts, _UNUSED], object)[codes], self._index, name="reason")
+        texts = np.full(len(self._used), "not used in the fit", object)
+        texts[self._used] = reasons(self._values("deletions").status)
+        return pd.Series(texts, self._index, name="reason")
 
     @property
     def thresholds(self) -> pd.DataFrame:
@@ -100,10 +90,8 @@ class Influence:
         texts = ["; ".join(r.rule for k, r in enumerate(found) if p >> k & 1) for p in patterns]
         text = np.array(texts, object)[which]
         missing = ~exists[rows]
-        reasons = self.reason.to_numpy()[self._used][rows[missing]]
-        text[missing] = [
-            f"{a}; {b}" if b else a for a, b in zip(reasons, text[missing], strict=True)
-        ]
+        why = reasons(self._values("deletions").status[rows[missing]])
+        text[missing] = [f"{a}; {b}" if b else a for a, b in zip(why, text[missing], strict=True)]
         shown = ("cooks_distance", "leverage", "student_resid")
         table = {name: self._values(name)[rows] for name in shown if name in self._measures.scalars}
         return pd.DataFrame(table | {"rules": text}, self._index[self._used][rows])
@@ -124,7 +112,8 @@ class Influence:
     def _values(self, name: str) -> Any:
         measures = self._measures
         fresh = "deletions" not in vars(measures)
-        values = measures.get(name)
+        with spread_over(self._mesh):
+            values = measures.get(name)
         if fresh and "deletions" in vars(measures) and (measures.error > measures.tol).any():
             message = (
                 f"Rounding keeps {np.sum(measures.error > measures.tol):,} refits from being "
@@ -135,11 +124,15 @@ class Influence:
 
     def _table(self, name: str) -> Any:
         values = self._values(name)
-        table = np.full((len(self._used), *values.shape[1:]), np.nan)
-        table[self._used] = values
         if values.ndim == 1:
-            return pd.Series(table, self._index, name=name, copy=False)
-        names: Sequence[str] = self.fit._estimates.index
-        p = self.fit._n_coef
-        columns = names[p:] if name == "family_params" else names[:p]
+            return self._frame(values[:, None], [name])[name]
+        names, p = self.fit._estimates.index, self.fit._n_coef
+        return self._frame(values, names[p:] if name == "family_params" else names[:p])
+
+    def _frame(self, values: np.ndarray, columns: Sequence[str]) -> pd.DataFrame:
+        """A table for the chosen rows, from the values of those that the fit used."""
+        if self._used.all():
+            return pd.DataFrame(values.copy(), self._index, columns, copy=False)
+        table = np.full((len(self._used), len(columns)), np.nan)
+        table[self._used] = values
         return pd.DataFrame(table, self._index, columns, copy=False)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxglm.errors import InputError
 from jaxglm.models.base import Fit
+from jaxglm.models.glm_result import GLMFit
 
 
 def check_fit(fit: Any) -> None:
@@ -16,6 +17,12 @@ def check_fit(fit: Any) -> None:
             f"The fit has the status '{fit.status}', so there is no estimate for a row to "
             f"influence. {fit.status.message} See the notes in its summary."
         )
+
+
+def check_glm(fit: Any, what: str) -> None:
+    check_fit(fit)
+    if not isinstance(fit, GLMFit):
+        raise InputError(f"{what} is defined for GLMs, not for a {type(fit).__name__}.")
 
 
 def positions_in(fit: Fit, rows: Any) -> np.ndarray:

@@ -2,19 +2,27 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxglm._pytree import replace
 from jaxglm._runtime import progress
 from jaxglm.core.blocks import block_size
-from jaxglm.core.deletion.expansion import expand, is_worthwhile, make_expansion
+from jaxglm.core.deletion.expansion import (
+    Expansion,
+    expand,
+    is_worthwhile,
+    sum_expansion,
+    with_norms,
+)
 from jaxglm.core.deletion.iteration import MAX_ROUNDS, Progress, iterate
 from jaxglm.core.deletion.pivot import Pivot, make_pivot
+from jaxglm.core.objective import RowObjective
 from jaxglm.core.status import Status, is_converged
-from jaxglm.diagnostics.influence.chunks import map_chunks
 from jaxglm.models.base import Fit, LocalModel, Refit
+from jaxglm.models.chunks import map_chunks, map_threads, split_rows
 
 #: refit(row, start): the full solver, without one of the used rows.
 RefitRow = Callable[[int, np.ndarray | None], Refit]
@@ -56,7 +64,7 @@ def delete_each(
 ) -> Deletions:
     """Refit without each of `rows`. Errors are measured in `se`, where it is finite."""
     with progress(len(rows), "Refitting") as advance:
-        if local is None or len(rows) == 0:
+        if local is None or len(rows) == 0 or not isinstance(local.objective, RowObjective):
             deletions = Deletions.blank(len(rows), len(se))
         else:
             deletions = _first_gears(local, rows, se, tol, advance)
@@ -104,7 +112,7 @@ def _first_gears(
     reach = np.float64(tol / factor)
 
     if is_worthwhile(local.objective, size, m):
-        first = partial(expand, pivot, make_expansion(pivot, reach), tol=reach)
+        first = partial(expand, pivot, _expansion(pivot, reach), tol=reach)
         delta, error = map_chunks(first, (rows,), min(block_size(size**2), 2048), advance)
         delta[~np.isfinite(error)] = np.nan
         advance(-int(np.sum(error > reach)))
@@ -124,6 +132,19 @@ def _first_gears(
     thetas += local.theta
     status = np.full(m, Status.BOUNDARY if np.any(pivot.pinned) else Status.CONVERGED, np.int8)
     return Deletions(local.to_estimates(thetas), error * factor, status, gear)
+
+
+def _expansion(pivot: Pivot, reach: float) -> Expansion:
+    objective = pivot.objective
+    n = len(objective.rows.frequencies)
+
+    def part_sums(part: tuple[Any, Any]) -> Any:
+        own = replace(objective, designs=part[0], rows=part[1])
+        return sum_expansion(replace(pivot, objective=own), reach, n)
+
+    parts = split_rows(jax.device_get((objective.designs, objective.rows)))
+    tensors, remainders, radii = zip(*map_threads(part_sums, parts), strict=True)
+    return with_norms(pivot, sum(tensors), sum(remainders), radii[0])
 
 
 def _second_gear(

@@ -1,0 +1,75 @@
+"""How influence fades as a count model allows for more overdispersion."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.influence import Influence, influence
+from jaxglm.diagnostics.influence.selection import check_glm
+from jaxglm.errors import InputError
+from jaxglm.families import NegativeBinomial, Poisson
+from jaxglm.models.glm import assemble
+from jaxglm.models.glm_result import GLMFit
+
+
+@dataclass(frozen=True)
+class AlphaPath:
+    """Negative binomial fits at fixed values of α.
+
+    Attributes
+    ----------
+    influences : dict
+        Each α's `jaxglm.influence`.
+    """
+
+    influences: dict[float, Influence]
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The coefficients, with a row for each α."""
+        rows = {alpha: result.fit.coef for alpha, result in self.influences.items()}
+        return pd.DataFrame(rows).T.rename_axis("alpha")
+
+    def measure(self, name: str = "cooks_distance") -> pd.DataFrame:
+        """One deletion measure, indexed like the data, with a column for each α."""
+        first = next(iter(self.influences.values()))
+        if name not in first._measures.scalars:
+            raise InputError(f"Choose a measure from {', '.join(first._measures.scalars)}.")
+        columns = {a: getattr(result, name).to_numpy() for a, result in self.influences.items()}
+        return pd.DataFrame(columns, first._index).rename_axis(columns="alpha")
+
+
+@double_precision
+def alpha_path(
+    fit: GLMFit,
+    alphas: Any = None,
+    *,
+    signal_to_noise: float = 1.25,
+    method: str = "exact",
+    rows: Any = None,
+) -> AlphaPath:
+    """Refit a count model at several fixed α, and measure influence at each.
+
+    By default, nine values run from 0 to the α at which the average count ȳ has the given ratio of
+    mean to standard deviation: α = 1 / signal_to_noise² − 1 / ȳ (Weiderer, 2004). `method` and
+    `rows` are as in `jaxglm.influence`.
+    """
+    check_glm(fit, "A path of alpha")
+    if type(fit) is not GLMFit or not isinstance(fit.family, Poisson | NegativeBinomial):
+        raise InputError("A path of alpha needs an unpenalised Poisson or NegativeBinomial fit.")
+    if alphas is None:
+        average = np.average(fit._y, weights=fit._frame.frequencies * fit._weights)
+        if not 0 < signal_to_noise < np.sqrt(average):
+            raise InputError(
+                f"At an average count of {average:.3g}, signal_to_noise must lie between 0 and "
+                f"Poisson's {np.sqrt(average):.3g}. Give a smaller one, or the alphas themselves."
+            )
+        alphas = np.linspace(0, 1 / signal_to_noise**2 - 1 / average, 9)
+    if np.size(alphas) == 0:
+        raise InputError("`alphas` is empty.")
+    families = [NegativeBinomial(alpha, fit.family.link) for alpha in np.atleast_1d(alphas)]
+    fits = {family.alpha: assemble(fit._frame, family) for family in families}
+    return AlphaPath({alpha: influence(each, method, rows) for alpha, each in fits.items()})

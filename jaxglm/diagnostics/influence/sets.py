@@ -1,0 +1,141 @@
+"""Deleting several rows at once: groups, chosen sets, and pairs that mask each other."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm._runtime import double_precision
+from jaxglm.core.status import is_converged
+from jaxglm.diagnostics.influence import reweighting
+from jaxglm.diagnostics.influence.one_step import OneStep
+from jaxglm.diagnostics.influence.selection import check_fit, check_glm, positions_in, used_rows
+from jaxglm.errors import InputError
+from jaxglm.models.base import Fit, check_count
+from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.rowwise import times
+
+#: Pairs are sought among this many rows of high leverage, and as many of high Cook's distance.
+_CANDIDATES = 250
+
+
+@dataclass(frozen=True)
+class SetInfluence:
+    """Exact refits without each of some sets of rows. Every table has a row for each set.
+
+    Attributes
+    ----------
+    coef, family_params : DataFrame
+        The estimates without the set.
+    measures : DataFrame
+        The number of `rows` deleted, `cooks_distance`, for a GLM the `deviance_drop`, and the
+        `reason` why a refit does not exist.
+    """
+
+    coef: pd.DataFrame
+    family_params: pd.DataFrame
+    measures: pd.DataFrame
+
+
+@double_precision
+def set_influence(fit: Fit, sets: Any = None, *, by: Any = None) -> SetInfluence:
+    """Refit without each set of rows in turn.
+
+    Parameters
+    ----------
+    sets : list or dict of lists of int
+        Positions in the data, such as ``[[5, 46], [39]]``. A dict names the sets.
+    by : column name or array
+        Instead of `sets`: delete each group in turn.
+    """
+    check_fit(fit)
+    if (sets is None) == (by is None):
+        raise InputError("Give either `sets`, as lists of positions, or by=, a grouping column.")
+    if by is not None:
+        groups = pd.Series(fit._frame.column(by, "by"))
+        chosen = groups.groupby(groups).indices
+    else:
+        named = sets.items() if isinstance(sets, Mapping) else enumerate(sets)
+        if not isinstance(sets, Mapping) and any(np.ndim(rows) == 0 for rows in sets):
+            raise InputError("`sets` is a list of lists: for one set of rows write [[5, 46]].")
+        chosen = {name: np.unique(used_rows(fit, positions_in(fit, rows))) for name, rows in named}
+    changes = [(rows, 0.0) for rows in chosen.values()]
+    refits, index = reweighting.refit_all(fit, changes), pd.Index(list(chosen))
+    measures = {
+        "rows": np.array([len(rows) for rows in chosen.values()]),
+        "cooks_distance": reweighting.cooks_distances(fit, refits),
+    }
+    if isinstance(fit, GLMFit):
+        measures["deviance_drop"] = fit.deviance - reweighting.deviances(fit, refits, changes)
+    measures["reason"] = reweighting.reasons(refits.status)
+    estimates, p = pd.DataFrame(refits.estimates, index, fit._estimates.index), fit._n_coef
+    return SetInfluence(estimates.iloc[:, :p], estimates.iloc[:, p:], pd.DataFrame(measures, index))
+
+
+@double_precision
+def masking_pairs(fit: GLMFit, *, threshold: float = 0.5, most: int = 10) -> pd.DataFrame:
+    """Find pairs of rows that hide each other's influence.
+
+    Two deletions that merely added up would have a joint Cook's distance of at most
+    (√D₁ + √D₂)². A pair is listed if its exact joint distance is above `threshold` and at least
+    twice that, or if each row can be deleted alone but not both. One-step values screen the pairs
+    among the 250 rows of highest leverage and the 250 of highest Cook's distance.
+
+    Returns
+    -------
+    DataFrame
+        The labels `first` and `second`, Cook's distances `cooks_first`, `cooks_second` and
+        `cooks_joint`, and the `reason` why a joint refit does not exist. The gravest come first.
+    """
+    check_glm(fit, "The search for masking pairs")
+    if not (isinstance(threshold, int | float) and threshold >= 0):
+        raise InputError(f"threshold is a Cook's distance, such as 0.5, not {threshold!r}.")
+    pairs = _screen(fit, threshold, 5 * check_count("most", most))
+    rows, where = np.unique(pairs, return_inverse=True)
+    singles = reweighting.refit_all(fit, [(row, 0.0) for row in rows])
+    alone = reweighting.cooks_distances(fit, singles)[where.reshape(pairs.shape)]
+    refits = reweighting.refit_all(fit, [(pair, 0.0) for pair in pairs])
+    joint, additive = reweighting.cooks_distances(fit, refits), np.sqrt(alone).sum(axis=1) ** 2
+    masked = (joint > threshold) & (joint >= 2 * additive)
+    masked |= ~is_converged(refits.status) & np.isfinite(additive)
+    table = {
+        "first": reweighting.labels(fit, pairs[:, 0]),
+        "second": reweighting.labels(fit, pairs[:, 1]),
+        "cooks_first": alone[:, 0],
+        "cooks_second": alone[:, 1],
+        "cooks_joint": joint,
+        "reason": reweighting.reasons(refits.status),
+    }
+    found = pd.DataFrame(table)[masked]
+    return found.sort_values("cooks_joint", ascending=False, ignore_index=True).head(most)
+
+
+def _screen(fit: GLMFit, threshold: float, count: int) -> np.ndarray:
+    """The (count, 2) pairs that look most masked after one scoring step without both rows."""
+    single = OneStep(fit, np.arange(len(fit._y)), 0)
+    ranked = [
+        np.argsort(-single.get(name))[:_CANDIDATES] for name in ("leverage", "cooks_distance")
+    ]
+    rows = np.unique(ranked)
+    rows = rows[np.isfinite(single.rest[rows])]
+    whitened = times(fit._frame.predictor.design.take(rows), fit._root)
+    inner, weight = whitened @ whitened.T, fit._fisher_weights[rows]
+    score, rest = (single.pull * single.rest)[rows], single.rest[rows]
+
+    # δ = a C xᵢ + b C xⱼ, where (a, b) solves a 2 × 2 system in the hat matrix.
+    i, j = np.triu_indices(len(rows), 1)
+    cross = inner[i, j]
+    determinant = np.maximum(rest[i] * rest[j] - weight[i] * weight[j] * cross**2, 1e-12)
+    a = (rest[j] * score[i] + weight[i] * cross * score[j]) / determinant
+    b = (rest[i] * score[j] + weight[j] * cross * score[i]) / determinant
+    joint = a**2 * inner[i, i] + 2 * a * b * cross + b**2 * inner[j, j]
+    joint = np.where(determinant < 1e-9, np.inf, joint / (fit._rank * fit.dispersion))
+    root = np.sqrt(single.cooks_distance[rows])
+    # One step can understate a distance several times over, so the screen is generous.
+    promise = np.where(
+        joint > threshold / 10, joint / ((root[i] + root[j]) ** 2 + threshold / 2), 0
+    )
+    best = np.argsort(-promise)[: min(count, np.count_nonzero(promise))]
+    return np.column_stack([rows[i[best]], rows[j[best]]])

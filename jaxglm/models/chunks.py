@@ -1,0 +1,77 @@
+"""Run a compiled function over many rows in chunks of one size, on a few threads or devices."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglm._devices import batch_devices, is_spreading, shard_batch, shard_rows
+from jaxglm._runtime import double_precision
+
+
+def map_chunks(
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    size: int,
+    advance: Callable[[int], object] = lambda count: None,
+) -> Any:
+    """`function(*arguments)` as NumPy arrays. Every array in and out has the same m ≥ 1 rows."""
+    m, devices = len(jax.tree.leaves(arguments)[0]), batch_devices()
+    size += -size % devices
+
+    @double_precision
+    def run(start: int) -> Any:
+        stop = start + size
+        rows = slice(start, stop) if stop <= m else np.arange(start, stop).clip(max=m - 1)
+        chunk = function(*shard_batch(jax.tree.map(lambda a: a[rows], arguments)))
+        return jax.tree.map(lambda a: np.asarray(a)[: m - start], chunk)
+
+    def fill(start: int, chunk: Any) -> None:
+        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(chunk), strict=True):
+            whole[start : start + size] = part
+        advance(min(size, m - start))
+
+    # The first chunk runs alone, so that the function compiles only once.
+    first = run(0)
+    result = jax.tree.map(lambda a: np.empty((m, *a.shape[1:]), a.dtype), first)
+    fill(0, first)
+    starts = range(size, m, size)
+    # Work that is spread over devices needs no threads, and its exchanges must keep their order.
+    chunks = map(run, starts) if devices > 1 else map_threads(run, starts)
+    for start, chunk in zip(starts, chunks, strict=True):
+        fill(start, chunk)
+    return result
+
+
+def map_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """`function` of each item, as NumPy arrays. XLA would run such work on about one core."""
+    if len(items) <= 1:
+        yield from (jax.device_get(function(item)) for item in items)
+        return
+    precision = jax.enable_x64.value
+
+    def run(item: Any) -> Any:
+        with jax.enable_x64(precision):
+            return jax.device_get(function(item))
+
+    # An interrupt cancels the items that still wait.
+    with ThreadPoolExecutor(_threads()) as pool:
+        yield from pool.map(run, items)
+
+
+def split_rows(tree: Any) -> list[Any]:
+    """Equal views of NumPy arrays with padded rows, one for each thread, placed on the device."""
+    n = len(jax.tree.leaves(tree)[0])
+    alone = n < 8192 or jax.default_backend() != "cpu" or is_spreading()
+    size = n if alone else n // _threads()
+    parts = [jax.tree.map(lambda a, k=k: a[k : k + size], tree) for k in range(0, n, size)]
+    return [jax.device_put(shard_rows(part)) for part in parts]
+
+
+def _threads() -> int:
+    """A power of two, so that it divides every padded number of rows."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return 1 << min(cores or 1, 8).bit_length() - 1
