@@ -81,10 +81,9 @@ def from_matrix(given: Any, value: Any, names: Sequence[str], n_coef: int) -> Hy
     if isinstance(given, Mapping | pd.Series):
         given = pd.DataFrame([dict(given)])
     if isinstance(given, pd.DataFrame):
-        given = given.rename(columns=parameter_name)
         for label in given.columns:
             if label not in names:
-                raise _unknown(label, names)
+                raise _unknown(str(label), names)
         given = given.reindex(columns=names, fill_value=0)
     try:
         matrix = np.atleast_2d(np.asarray(given, float))
@@ -103,10 +102,6 @@ def from_matrix(given: Any, value: Any, names: Sequence[str], n_coef: int) -> Hy
         raise InputError(f"value= needs one number, or one for each of the {len(matrix)} rows.")
     matrix = np.pad(matrix, [(0, 0), (0, len(names) - matrix.shape[1])])
     return _checked(matrix, np.broadcast_to(values, len(matrix)), np.zeros(len(matrix), bool))
-
-
-def parameter_name(label: Any) -> str:
-    return str(label)
 
 
 def describe(row: np.ndarray, names: Sequence[str]) -> str:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm.core.basis import find_basis
 from jaxglm.core.design import Design
 from jaxglm.errors import InputError
@@ -17,6 +17,9 @@ from jaxglm.formula.padding import pad
 from jaxglm.formula.predictor import Predictor
 from jaxglm.models.base import Fit, listing
 from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.likelihood_fit import LikelihoodFit
+from jaxglm.models.mixture_problem import varying_columns
+from jaxglm.models.mixture_result import MixtureFit
 from jaxglm.models.response import prior_weights
 
 _USE_AIC = "Models that are not nested can be compared by their aic."
@@ -41,8 +44,21 @@ def estimated_parameters(fit: Fit) -> set[str]:
 def check_nested(small: Fit, large: Fit) -> bool:
     """Refuse unless `small` is `large` under constraints. True if one is on a parameter's bound."""
     _check_same_data(small._frame, large._frame)
-    _check_same_structure(small, large)
-    on_bound = _check_family(small, large)
+    new_intercept, on_bound = _adds_normal_intercept(small, large), _check_family(small, large)
+    if not new_intercept:
+        _check_same_structure(small, large)
+    elif on_bound:
+        raise InputError(
+            "The larger model frees two parameters from the ends of their ranges, which gives no "
+            "known distribution. Add the random intercept and the family's parameter one at a time."
+        )
+    _check_columns(small, large)
+    if isinstance(small, MixtureFit) and isinstance(large, MixtureFit):
+        _check_mixtures(small, large, on_bound)
+    return on_bound or new_intercept
+
+
+def _check_columns(small: Fit, large: Fit) -> None:
     inner, outer = small._frame, large._frame
     if not _spans(outer.predictor, _probes(inner.predictor)):
         extra = [term for term in inner.predictor.terms if term not in outer.predictor.terms]
@@ -61,13 +77,42 @@ def check_nested(small: Fit, large: Fit) -> bool:
         probes, wider = _probes(predictor), outer.extra_predictors.get(role)
         if not (_equal(probes, probes[:1]) if wider is None else _spans(wider, probes)):
             raise InputError(
-                f"The models are not nested: the {role} formula of {_name(small)} has columns "
+                f"The models are not nested: {role}= of {_name(small)} has columns "
                 f"that the other's cannot reproduce. {_USE_AIC}"
             )
     for role in outer.extra_predictors.keys() - inner.extra_predictors.keys():
         if not _spans(outer.extra_predictors[role], np.ones((inner.n_used, 1))):
-            raise InputError(f"The models are not nested: give the {role} formula an intercept.")
-    return on_bound
+            raise InputError(f"The models are not nested: give {role}= an intercept.")
+        if not large.family.has_likelihood and _form(large.family)[-1] != "ml":
+            raise InputError(
+                "The EQL of a fit without a dispersion_formula plugs in another kind of "
+                "dispersion. Give the smaller model dispersion_formula='~ 1'."
+            )
+
+
+def _check_mixtures(small: MixtureFit, large: MixtureFit, on_bound: bool) -> None:
+    inner, outer = (
+        varying_columns(f._frame, f._options.varying, strict=False) for f in (small, large)
+    )
+    family, shared = _requested_family(small), large._options.shared_dispersion
+    has_spread = family.dispersion is None or bool(family.estimated)
+    if not _spans(large._frame.predictor, _probes(small._frame.predictor, inner), outer) or (
+        has_spread and shared and not small._options.shared_dispersion
+    ):
+        raise InputError(
+            "The models are not nested: the larger one's components share something that varies "
+            f"in the smaller. {_USE_AIC}"
+        )
+    if on_bound and not shared:
+        raise InputError(
+            "The larger model frees a parameter of each component from the end of its range, which "
+            "gives no known distribution. Use shared_dispersion=True, or compare the fits' aic."
+        )
+
+
+def _adds_normal_intercept(small: Fit, large: Fit) -> bool:
+    ours, theirs = (getattr(fit, "_fixed_structure", {}) for fit in (small, large))
+    return theirs.get("distribution") == "normal" and not ours
 
 
 def _name(fit: Fit) -> str:
@@ -161,12 +206,9 @@ def _check_family(small: Fit, large: Fit) -> bool:
     return on_bound
 
 
-def _requested_family(fit: Fit) -> Family:
+def _requested_family(fit: Any) -> Family:
     """The family with None for whatever the fit estimated."""
-    if isinstance(fit, GLMFit):
-        return fit._problem.family
-    names = estimated_parameters(fit) | ({"dispersion"} & set(fit._estimates.index))
-    return fit.family.with_values(dict.fromkeys(names))
+    return fit._requested if isinstance(fit, LikelihoodFit) else fit._problem.family
 
 
 def _form(family: Family) -> tuple[Any, ...]:
@@ -177,25 +219,29 @@ def _form(family: Family) -> tuple[Any, ...]:
     return type(family), family.link, type(variance), function, method
 
 
-def _probes(predictor: Predictor) -> np.ndarray:
+def _probes(predictor: Predictor, keep: np.ndarray | None = None) -> np.ndarray:
     """A few random vectors in the span of the columns, spread evenly over its directions."""
-    return _project(predictor, np.random.default_rng(0).normal(size=(predictor.n, _PROBES)))
+    return _project(predictor, np.random.default_rng(0).normal(size=(predictor.n, _PROBES)), keep)
 
 
-def _spans(predictor: Predictor, vectors: np.ndarray) -> bool:
+def _spans(predictor: Predictor, vectors: np.ndarray, keep: np.ndarray | None = None) -> bool:
     vectors = np.broadcast_to(vectors, (predictor.n, _PROBES))
     return bool(
-        np.linalg.norm(vectors - _project(predictor, vectors)) <= 1e-6 * np.linalg.norm(vectors)
+        np.linalg.norm(vectors - _project(predictor, vectors, keep))
+        <= 1e-6 * np.linalg.norm(vectors)
     )
 
 
-def _project(predictor: Predictor, vectors: np.ndarray) -> np.ndarray:
+def _project(predictor: Predictor, vectors: np.ndarray, keep: np.ndarray | None) -> np.ndarray:
     weights = pad(np.ones(predictor.n), 0.0)
-    return np.asarray(_projection(predictor.padded, weights, pad(vectors, 0.0)))[: predictor.n]
+    keep = np.ones(len(predictor.columns), bool) if keep is None else keep
+    return np.asarray(_projection(predictor.padded, weights, keep, pad(vectors, 0.0)))[
+        : predictor.n
+    ]
 
 
-@jax.jit
-def _projection(design: Design, weights: Array, vectors: Array) -> Array:
-    basis = find_basis(design, weights)
+@compiled
+def _projection(design: Design, weights: Array, keep: Array, vectors: Array) -> Array:
+    basis = find_basis(design, weights, keep)
     working = basis.apply(design)
     return working.matvec(basis.least_squares(working.rmatvec(vectors)))

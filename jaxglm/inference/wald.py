@@ -1,5 +1,6 @@
 """Wald tests of linear hypotheses."""
 
+import re
 from collections.abc import Sequence
 from itertools import permutations
 from typing import Any
@@ -14,6 +15,13 @@ from jaxglm.inference.hypotheses import Hypothesis
 from jaxglm.inference.result import HypothesisTest, check_test, upper_tail, uses_f
 from jaxglm.models.base import Fit, listing
 from jaxglm.models.glm_result import GLMFit
+
+_RANGES = {
+    "dispersion": (0, np.inf),
+    "intercept_sd": (0, np.inf),
+    "proportion": (0, 1),
+    "mass": (0, 1),
+}
 
 
 @double_precision
@@ -43,7 +51,7 @@ def wald_test(
         raise InputError(f"Expected a fit, as jaxglm.glm returns it, not {type(fit).__name__}.")
     if reason := getattr(fit, "_no_wald", None):
         raise InputError(reason)
-    test, names = check_test(test), [hypotheses.parameter_name(n) for n in fit._estimates.index]
+    test, names = check_test(test), list(fit._estimates.index)
     matrix, values, notes = _estimable(fit, _read(fit, hypothesis, value, names), names)
     used = matrix.any(axis=0)
     estimates = matrix[:, used] @ fit._estimates.to_numpy()[used]
@@ -83,6 +91,8 @@ def _read(fit: Fit, given: Any, value: Any, names: Sequence[str]) -> Hypothesis:
 def _term_positions(fit: Fit, names: Sequence[str]) -> dict[str, list[int]]:
     """Where each term's coefficients stand among the estimates. b:a names a:b too."""
     predictor, terms = fit._frame.predictor, {}
+    known = set(predictor.columns)
+    names = [name if name in known else _without_component(name) for name in names]
     for term, columns in predictor.terms.items():
         wanted = {predictor.columns[j] for j in columns}
         positions = [j for j, name in enumerate(names[: fit._n_coef]) if name in wanted]
@@ -92,11 +102,18 @@ def _term_positions(fit: Fit, names: Sequence[str]) -> dict[str, list[int]]:
     return terms
 
 
+def _without_component(name: str) -> str:
+    """A mixture's "x[1]" as "x"."""
+    return re.sub(r"\[\d+\]$", "", name)
+
+
 def _estimable(
     fit: Fit, hypothesis: Hypothesis, names: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """R and r without a term's aliased columns. Refuse what has no Wald test."""
     matrix, values, from_term = hypothesis
+    for name in fit._estimates.index[fit._estimates.index.duplicated(False) & matrix.any(axis=0)]:
+        raise InputError(f"Both a column and a parameter are called {name!r}. Rename the column.")
     aliased, notes = fit._estimates.isna().to_numpy(), []
     touched = matrix[:, aliased].any(axis=1)
     if touched.any():
@@ -114,10 +131,10 @@ def _estimable(
             f"There is no standard error for {listing([names[j] for j in np.flatnonzero(unknown)])}"
             "; the fit's summary says why. Compare nested fits with anova instead."
         )
-    bounds = {p.name: (p.lower, p.upper) for p in fit.family.parameters}
+    bounds = _RANGES | {p.name: (p.lower, p.upper) for p in fit.family.parameters}
     for row, value in zip(matrix, values, strict=True):
         j, *others = np.flatnonzero(row)
-        lower, upper = bounds.get(names[j], (-np.inf, np.inf))
+        lower, upper = bounds.get(_without_component(names[j]), (-np.inf, np.inf))
         if j >= fit._n_coef and not others and not lower < value / row[j] < upper:
             raise InputError(
                 f"{names[j]} = {value / row[j]:g} is not inside the parameter's range, so a Wald "
