@@ -1,0 +1,215 @@
+"""Many small GLMs side by side, for those among them that are well behaved.
+
+Each lane takes a few cheap scoring steps for a start, and the solver finishes from there. A lane
+that would need more care (collinear columns, separation, a slow search) says so, and its caller
+fits it with `glm.solve`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxglm._pytree import replace
+from jaxglm.core.design import Design, dot
+from jaxglm.core.glm import is_valid
+from jaxglm.core.glm_objective import GLMObjective, Rows
+from jaxglm.core.glm_start import average_response, typical_predictor, with_valid_responses
+from jaxglm.core.narrow import for_lanes, solve_definite
+from jaxglm.core.newton import Minimum, minimize, restrict
+from jaxglm.core.objective import slopes
+from jaxglm.core.status import Status, is_converged
+from jaxglm.families import Binomial, Gaussian, Poisson, QuasiBinomial, QuasiPoisson, links
+from jaxglm.families.base import Family
+
+_MOST_SCORING_STEPS = 8
+_MOST_NEWTON_STEPS = 15
+_CANONICAL = {
+    Gaussian: links.IDENTITY,
+    Poisson: links.Log(),
+    QuasiPoisson: links.Log(),
+    Binomial: links.Logit(),
+    QuasiBinomial: links.Logit(),
+}
+
+
+class Lanes(NamedTuple):
+    """The results of m fits. Each field has m rows.
+
+    Attributes
+    ----------
+    estimates, se : (m, P) arrays
+        The coefficients, NaN where aliased, then the family's estimated parameters.
+    settled : (m,) bool array
+        Where this is false, the other fields mean nothing.
+    """
+
+    estimates: Any
+    se: Any
+    deviance: Any
+    dispersion: Any
+    df_resid: Any
+    status: Any
+    settled: Any
+
+
+class Model(NamedTuple):
+    """What all lanes have in common.
+
+    Attributes
+    ----------
+    keep : (p,) bool array
+        The columns to use.
+    intercept : (p,) bool array
+        Marks a numeric column of ones, if there is one. The others are then centred in each lane.
+    start : (P,) array or None
+    """
+
+    family: Family
+    keep: Any
+    intercept: Any
+    start: Any = None
+
+
+def solve_lanes(model: Model, shared: dict[str, Any], own: dict[str, Any]) -> Lanes:
+    """Fit a GLM for each index along the first axis of the arrays in `own`.
+
+    Between them, `shared` and `own` hold a `design` and the fields of `Rows`.
+    """
+
+    def lane(own: dict[str, Any]) -> Lanes:
+        fields = shared | own
+        return _solve_lane(model, fields.pop("design"), Rows(**fields), "design" in shared)
+
+    return jax.vmap(lane)(own)
+
+
+def _solve_lane(model: Model, design: Design, rows: Rows, shared: bool) -> Lanes:
+    family, p, dtype = model.family, len(model.keep), rows.y.dtype
+    eps, valid = float(jnp.finfo(dtype).eps), is_valid(rows, family)
+    rows = with_valid_responses(rows)
+    anchor, mass = typical_predictor(rows, family), rows.weights * rows.frequencies
+    if model.start is None:
+        eta = family.link(family.initial_mean(rows.y, rows.weights, average_response(rows)))
+    else:
+        eta = design.matvec(model.start[:p]) + rows.offset
+
+    numeric = design.numeric_columns
+    centre = jnp.where(jnp.any(model.intercept) & ~model.intercept[numeric], design.numeric[0], 0)
+    design = design.with_numeric(design.numeric - centre)
+    squares = for_lanes(_squared(design), shared).rmatvec(mass)
+    design = for_lanes(design, shared)
+    centre = jnp.zeros(p, dtype).at[numeric].set(centre)
+    transform = jnp.eye(p, dtype=dtype) - jnp.outer(model.intercept, centre)
+    free = model.keep & (squares > 0)
+    # A column that varies only in its last digits may be a constant.
+    valid &= jnp.all(~free | (squares > eps * centre**2 * jnp.sum(mass)))
+
+    objective = GLMObjective.of(design, rows, family, anchor)
+    start = _start(objective, free, eta, None if model.start is None else model.start[p:])
+    minimum = minimize(
+        objective.evaluate,
+        start,
+        objective.box(free),
+        tol=eps ** (1 / 3),
+        max_steps=_MOST_NEWTON_STEPS,
+    )
+    lanes = _describe(objective, minimum, free, transform)
+    aliased = (lanes.status == Status.CONVERGED) & jnp.any(model.keep & ~free)
+    return lanes._replace(
+        status=jnp.where(aliased, Status.ALIASED, lanes.status), settled=lanes.settled & valid
+    )
+
+
+def _start(objective: GLMObjective, free: Array, eta: Array, values: Array | None) -> Array:
+    """θ after reweighted least squares from the linear predictor `eta`. It needs no deviance."""
+    rows, family, design = objective.rows, objective.family, objective.designs[0]
+    assert design is not None
+    mass, dtype = rows.weights * rows.frequencies, rows.y.dtype
+
+    def initial_values(eta: Array | None) -> Array:
+        if values is not None:
+            return values
+        found = family.initial_values(rows.y, eta, rows.weights, rows.frequencies)
+        return jnp.array([found[parameter.name] for parameter in family.estimated], dtype)
+
+    names = [parameter.name for parameter in family.estimated]
+    held = family.with_values(dict(zip(names, initial_values(None), strict=True)))
+    # Scoring converges quadratically only under the canonical link. Otherwise Newton is quicker.
+    enough = 1e-4 if _is_canonical(family) else 1.0
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, _, eta, _ = carry
+        (slope,) = slopes(lambda eta: held.unit_deviance(rows.y, eta[0]) / 2, (eta,))
+        information = held.information(eta)
+        weights = mass * information
+        moments = design.rmatvec(weights * (eta - rows.offset) - mass * slope)
+        coef = _solve(design.gram(weights), free, jnp.where(free, moments, 0))
+        new = jnp.where(rows.live, design.matvec(coef) + rows.offset, objective.anchor)
+        unit = family.dispersion
+        if unit is None:
+            pearson = mass * slope**2 / jnp.where(information > 0, information, 1)
+            unit = jnp.sum(pearson) / jnp.sum(rows.frequencies)
+        return count + 1, coef, new, jnp.sum(weights * (new - eta) ** 2) > enough * unit
+
+    eta = jnp.where(rows.live, eta, objective.anchor)
+    first = jnp.int32(0), jnp.zeros(len(free), dtype), eta, jnp.array(True)
+    _, coef, eta, _ = jax.lax.while_loop(
+        lambda carry: carry[3] & (carry[0] < _MOST_SCORING_STEPS), step, first
+    )
+    return jnp.append(coef, initial_values(eta))
+
+
+def _describe(objective: GLMObjective, minimum: Minimum, free: Array, transform: Array) -> Lanes:
+    rows, design, p = objective.rows, objective.designs[0], len(free)
+    assert design is not None
+    theta, hessian, dtype = minimum.theta, minimum.evaluation.hessian, rows.y.dtype
+    eta, family = objective.unpack((design.matvec(theta[:p]), *theta[p:]), rows)
+    mass, dispersion = rows.weights * rows.frequencies, family.dispersion
+    information = hessian
+    if not _is_canonical(family):
+        information = design.gram(mass * family.information(eta))
+    cov = _solve(information, free, jnp.diag(free.astype(dtype)))
+
+    df_resid = jnp.sum(jnp.where(rows.live, rows.frequencies, 0)) - jnp.sum(free)
+    if dispersion is None:
+        pearson = jnp.sum(mass * family.pearson_residual(rows.y, eta) ** 2)
+        dispersion = pearson / jnp.where(df_resid > 0, df_resid, jnp.nan)
+    variances = dispersion * jnp.sum(dot(transform, cov) * transform, axis=1)
+    deviance = 2 * minimum.evaluation.value
+    if len(theta) > p:
+        deviance = jnp.sum(mass * family.unit_deviance(rows.y, eta))
+        joint = _solve(hessian, minimum.interior, jnp.eye(len(theta), dtype=dtype))
+        variances = jnp.append(variances, jnp.diag(joint)[p:])
+
+    inflation = jnp.max(jnp.diag(information) * jnp.diag(cov), initial=1)
+    settled = is_converged(minimum.status) & (inflation < jnp.finfo(dtype).eps ** -0.35)
+    settled &= jnp.all((jnp.diag(cov) > 0) | ~free)
+    if family.support.closed or (family.support.lower < 0 and family.link != links.IDENTITY):
+        # Under separation the steps shrink in standard errors, but not in the linear predictor.
+        drift = jnp.where(rows.live, jnp.abs(design.matvec(minimum.step[:p])), 0)
+        settled &= jnp.max(drift) < 1e-3
+    return Lanes(
+        jnp.append(jnp.where(free, dot(transform, theta[:p]), jnp.nan), theta[p:]),
+        jnp.where(minimum.interior, jnp.sqrt(variances), jnp.nan),
+        jnp.maximum(deviance, 0),
+        jnp.asarray(dispersion, dtype),
+        df_resid,
+        minimum.status,
+        settled,
+    )
+
+
+def _is_canonical(family: Family) -> bool:
+    """Whether the observed information is the expected one."""
+    return _CANONICAL.get(type(family)) == family.link
+
+
+def _squared(design: Design) -> Design:
+    values = None if design.values is None else design.values**2
+    return replace(design, numeric=design.numeric**2, values=values)
+
+
+def _solve(matrix: Array, free: Array, right: Array) -> Array:
+    return solve_definite(restrict(matrix, free), right)
