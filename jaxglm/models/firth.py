@@ -61,7 +61,7 @@ class FirthFit(GLMFit):
         return super()._facts() | {"Method": "Firth's bias reduction"}
 
     @lazy
-    def _notes(self) -> list[Note]:  # type: ignore[override]
+    def _notes(self) -> list[Note]:
         caution = (
             "The tests and intervals are Wald's. They are rough for a coefficient that maximum "
             "likelihood would make infinite."

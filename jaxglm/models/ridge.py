@@ -130,7 +130,7 @@ class RidgeFit(GLMFit):
         return super()._facts() | {"Ridge": penalty}
 
     @lazy
-    def _notes(self) -> list[Note]:  # type: ignore[override]
+    def _notes(self) -> list[Note]:
         caution = (
             "The penalty biases the estimates towards 0. The standard errors leave that bias out, "
             "so no tests or intervals are given."

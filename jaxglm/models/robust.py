@@ -101,10 +101,10 @@ class RobustProblem(Problem):
         if not solution.converged:
             return solution
         design, working = self._working_design(solution), solution._working
-        theta, status = working.theta, Status.CONVERGED
+        theta, free = np.asarray(working.theta), np.asarray(working.basis.free)
         for loss in dict.fromkeys(["huber", self.loss]):
-            theta, step, status = self._reweight(design, working.basis.free, theta, _LOSSES[loss])
-        status = solution.status if status == Status.CONVERGED else np.int32(status)
+            theta, step, ending = self._reweight(design, free, theta, _LOSSES[loss])
+        status = solution.status if ending == Status.CONVERGED else np.int32(ending)
         solution = replace(solution, status=status, _working=replace(working, step=step))
         return self.at(solution, theta)
 
@@ -196,7 +196,7 @@ class RobustFit(GLMFit):
         return self._frame.expand(self._robustness, name="robustness_weight")
 
     @property
-    def loglik(self) -> float:  # type: ignore[override]
+    def loglik(self) -> float:
         return np.nan
 
     def vcov(self, kind: str | None = None, **options: Any) -> pd.DataFrame:
@@ -256,7 +256,7 @@ class RobustFit(GLMFit):
         return (kappa / mean) ** 2 * (copies @ pull**2) / (n - p) * np.eye(p)
 
     @lazy
-    def _notes(self) -> list[Note]:  # type: ignore[override]
+    def _notes(self) -> list[Note]:
         notes = aliasing_notes(self.coef.index[self.coef.isna()].tolist())
         if not self.converged:
             notes.append(Note(self.status.message, ConvergenceWarning))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._runtime import double_precision
-from jaxglm.diagnostics.assumptions.span import Span
+from jaxglm.diagnostics.assumptions.span import Span, triangular
 from jaxglm.diagnostics.assumptions.working import check_fit, span_of
 from jaxglm.errors import InputError
 from jaxglm.models.base import Fit
@@ -24,13 +24,13 @@ def vif(fit: Fit) -> pd.DataFrame:
         terms. A term with an aliased column has infinity; the others ignore that column.
     """
     check_fit(fit)
-    predictor, root = fit._frame.predictor, span_of(fit).root
+    predictor, span = fit._frame.predictor, span_of(fit)
     if not predictor.terms:
         raise InputError("The model has no terms, so none can inflate the variance of another.")
-    estimated = root.any(axis=1)
+    root, estimated = span.root, span.estimated
     used = estimated & (np.arange(len(root)) != predictor.intercept)
     # The covariance of the slopes is R'R, and that of the centred columns is its inverse.
-    factor = np.linalg.qr((root[used] / np.linalg.norm(root[used], axis=1)[:, None]).T, mode="r")
+    factor = triangular((root[used] / np.linalg.norm(root[used], axis=1)[:, None]).T)
     inverse, place = np.linalg.inv(factor).T, np.cumsum(used) - 1
     table = {}
     for term, columns in predictor.terms.items():
@@ -67,7 +67,7 @@ def condition_indices(fit: Fit) -> pd.DataFrame:
     span = span_of(fit)
     directions, sizes, _ = np.linalg.svd(_scaled_root(span, True))
     parts = (directions * sizes)[:, ::-1].T ** 2
-    names = np.array(fit._frame.predictor.columns, object)[span.root.any(axis=1)]
+    names = np.array(fit._frame.predictor.columns, object)[span.estimated]
     index = pd.Index(sizes[::-1] / sizes[-1], name="condition_index")
     return pd.DataFrame(parts / parts.sum(axis=0), index, names)
 
@@ -76,10 +76,10 @@ def _scaled_root(span: Span, scale: bool) -> np.ndarray:
     """A square root of (X'WX)⁻¹, whose singular values are the inverses of the design's."""
     if span.rank == 0:
         raise InputError("The model has no coefficients.")
-    root = span.root[span.root.any(axis=1)]
+    root = span.root[span.estimated]
     return root * np.linalg.norm(np.linalg.inv(root), axis=0)[:, None] if scale else root
 
 
 def _log_gram(columns: np.ndarray) -> float:
     """log det of the columns' Gram matrix."""
-    return 2 * np.log(np.abs(np.diag(np.linalg.qr(columns, mode="r")))).sum()
+    return 2 * np.log(np.abs(np.diag(triangular(columns)))).sum()

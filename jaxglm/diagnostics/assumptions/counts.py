@@ -94,7 +94,9 @@ def excess_variance(fit: GLMFit, without: np.ndarray | None = None) -> Excess:
     df = 8 * variance**3 / max(third**2, 1e-8 * variance**3)
     chi2 = max(df + z * np.sqrt(2 * df), 0)
     ratio = (copies * multiplier) @ r**2 / ((copies * multiplier) @ rest)
-    return Excess(ratio, z, special.chdtr(df, chi2), special.chdtrc(df, chi2))
+    # A few skewed rows give the χ² a lower end, which the sum over all the others does not have.
+    below = max(special.chdtr(df, chi2), special.ndtr(z)) if z < 0 else special.chdtr(df, chi2)
+    return Excess(ratio, z, below, special.chdtrc(df, chi2))
 
 
 @double_precision
@@ -114,6 +116,8 @@ def excess_zeros(fit: Fit) -> HypothesisTest:
             f"{glm.family.name} is not a distribution of counts. This test is for Poisson, "
             "NegativeBinomial, and Binomial with several trials."
         )
+    if glm.df_resid < 1:
+        raise InputError("No degrees of freedom are left to judge the zeros by.")
     precision, multiplier = split_weights(glm)
     if is_fractional(glm._y * precision).any():
         raise InputError("Some counts are not whole numbers, so the chance of a zero is undefined.")

@@ -118,8 +118,8 @@ def numeric_terms(predictor: Predictor) -> dict[str, np.ndarray]:
 
 def predictor_values(fit: Fit) -> np.ndarray:
     """The linear predictor, or the fitted means where a model has no single one."""
-    eta = getattr(fit, "_eta", None)
-    return eta if np.shape(eta) == (fit._frame.n_used,) else fitted_values(fit)  # type: ignore[return-value]
+    eta = np.asarray(getattr(fit, "_eta", ()))
+    return eta if eta.shape == (fit._frame.n_used,) else fitted_values(fit)
 
 
 def standardized(values: np.ndarray, centre: bool = True) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy import linalg, special
 from jaxglm._runtime import double_precision
 from jaxglm.core.blocks import block_size
 from jaxglm.diagnostics.assumptions.quadratic_form import tails_at_zero
-from jaxglm.diagnostics.assumptions.span import Span
+from jaxglm.diagnostics.assumptions.span import Span, triangular
 from jaxglm.diagnostics.assumptions.working import Working, in_order
 from jaxglm.errors import InputError
 from jaxglm.inference.result import HypothesisTest
@@ -130,7 +130,7 @@ def recursive_residuals(fit: Fit, *, order: Any = None, seed: int | None = 0) ->
         else:
             result[block[:count]] = _innovations(factor, x[:count] @ seen, response[block[:count]])
         fresh = np.column_stack([x[:count] @ seen, response[block[:count]]])
-        factor = np.linalg.qr(np.vstack([factor, fresh]), mode="r")[: seen.shape[1]]
+        factor = triangular(np.vstack([factor, fresh]))[: seen.shape[1]]
         start += count
     return fit._frame.expand(result, name="recursive")
 
@@ -140,6 +140,6 @@ def _innovations(factor: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray
     if not len(factor):
         return y
     whitened = linalg.solve_triangular(factor[:, :-1], x.T, trans="T")
-    root = np.linalg.qr(np.vstack([whitened, np.eye(len(y))]), mode="r")
+    root = triangular(np.vstack([whitened, np.eye(len(y))]))
     errors = y - whitened.T @ factor[:, -1]
     return np.sign(np.diag(root)) * linalg.solve_triangular(root, errors, trans="T")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from jaxglm.core.design import Design
 from jaxglm.formula import Predictor, pad
 from jaxglm.models.rowwise import squared_norms, times
 
-_find_basis = compiled(find_basis)
+_find_basis: Any = compiled(find_basis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,11 @@ class Span:
     @property
     def rank(self) -> int:
         return self.root.shape[1]
+
+    @property
+    def estimated(self) -> np.ndarray:
+        """Which columns are not aliased."""
+        return np.count_nonzero(self.root, axis=1) > 0
 
     @cached_property
     def leverage(self) -> np.ndarray:
@@ -90,6 +95,11 @@ def widened(predictor: Predictor, columns: np.ndarray) -> Predictor:
         )
     names = (*predictor.columns, *(f"(added {j})" for j in range(p, p + m)))
     return replace(predictor, padded=design, columns=names)
+
+
+def triangular(matrix: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _transposed_times(design: Design, columns: np.ndarray) -> np.ndarray:

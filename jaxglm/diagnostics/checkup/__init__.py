@@ -22,6 +22,7 @@ _STEPS = (
     (errors.check_shape, ("skewness", "heavy tails")),
     (errors.check_autocorrelation, ("autocorrelation",)),
     (rows.check_outliers, ("outlier",)),
+    (errors.check_transformation, ("transformation",)),
     (rows.check_influence, ("influence",)),
     (design.check_leverage, ("leverage",)),
     (design.check_collinearity, ("collinearity",)),

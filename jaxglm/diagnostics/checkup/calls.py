@@ -12,6 +12,7 @@ from jaxglm.models.firth import FirthFit
 from jaxglm.models.glm_result import GLMFit
 from jaxglm.models.robust import RobustFit
 
+NO_GLM_OPTIONS: dict[str, Any] = dict.fromkeys(["cov", "cluster", "lags", "ridge", "firth"])
 _STRUCTURE = ("components", "varying", "shared_dispersion", "distribution")
 _LINEAR = 'jg.Gaussian(link="identity")'
 
@@ -51,8 +52,7 @@ def robust(fit: Fit) -> str | None:
     """The robust version of an ordinary linear model; None for any other."""
     if not (is_ordinary_linear(fit) and fit.formula):
         return None
-    dropped = dict.fromkeys(["family", "cov", "cluster", "lags"])
-    return refit(fit, function="robust_lm", loss="bisquare", **dropped)
+    return refit(fit, function="robust_lm", loss="bisquare", family=None, **NO_GLM_OPTIONS)
 
 
 def sandwich(fit: Fit, kind: str, data: str | None = None) -> str | None:

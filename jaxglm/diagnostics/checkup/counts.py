@@ -20,7 +20,6 @@ from jaxglm.models.response import is_fractional
 _SMALL_RATIO = 1.2
 #: The share of rows that would have to be structural zeros.
 _SMALL_INFLATION = 0.03
-_GLM_ONLY = ("cov", "cluster", "lags", "ridge", "firth")
 
 
 def check_dispersion(exam: Examination) -> None:
@@ -111,7 +110,7 @@ def _hurdle(exam: Examination) -> str:
     if fit.formula is None:
         return 'jg.glm_from_arrays(X, y > 0, "binomial")'
     if fit.family.support.upper == 1:
-        return calls.refit(fit, function="mixture", **dict.fromkeys(_GLM_ONLY), components=2)
+        return calls.refit(fit, function="mixture", **calls.NO_GLM_OPTIONS, components=2)
     left, _, right = fit.formula.rpartition("~")
     formula = f"I({left.strip()} > 0) ~ {right.strip()}"
     # Under this link the coefficients and the offset mean what they do for Poisson counts.

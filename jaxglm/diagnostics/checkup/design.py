@@ -36,7 +36,7 @@ def check_leverage(exam: Examination) -> None:
     chance = n * special.betainc((n - p) / 2, max(p - 1, 1) / 2, 1 - remote)
     stands_out = (own > _RISKY) & (chance < exam.alpha("leverage"))
     stands_out |= own > max(_DOMINANT, 6 * p / n)
-    rows = np.flatnonzero(stands_out) if stands_out.any() else np.argmax(own)[None]
+    rows = np.flatnonzero(stands_out) if stands_out.any() else np.array([np.argmax(own)])
     rows = rows[np.argsort(-h[rows])]
     evidence = f"The average leverage is {np.average(h, weights=span.copies):.2g}, against "
     if exam.judge("leverage", np.nan, evidence + exam.name_rows(rows, h), large=stands_out.any()):
@@ -57,7 +57,7 @@ def check_collinearity(exam: Examination) -> None:
     check_fit(fit)
     predictor, span = fit._frame.predictor, span_of(fit)
     handled = "The ridge penalty allows for it." if getattr(fit, "ridge", None) else None
-    estimated = span.root.any(axis=1)
+    estimated = span.estimated
     if not estimated.all():
         names = [name for name, kept in zip(predictor.columns, estimated, strict=True) if not kept]
         evidence = f"The other columns explain {listing(names)} exactly"

@@ -1,5 +1,6 @@
 """Whether the errors have one variance, the family's shape, and no memory."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,11 @@ from jaxglm.diagnostics.assumptions.working import (
     normal_scores,
     refuse_binary,
 )
+from jaxglm.diagnostics.box_cox_profile import box_cox
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
 from jaxglm.diagnostics.checkup.regressors import Regressor
-from jaxglm.errors import InputError
+from jaxglm.errors import BoundaryWarning, InputError
 from jaxglm.families import Gamma, Gaussian
 from jaxglm.families.lognormal import LogNormal
 from jaxglm.inference.result import upper_tail
@@ -28,10 +30,13 @@ from jaxglm.models.robust import RobustFit
 
 #: The least that matters: the variance's coefficient of variation, skewness, excess kurtosis, ρ.
 _SMALL_SPREAD, _SMALL_SKEWNESS, _SMALL_KURTOSIS, _SMALL_CORRELATION = 0.3, 0.5, 1.2, 0.1
+#: The least gain in twice the log-likelihood, for each row, that is worth a transformation.
+_SMALL_GAIN = 0.05
+_DISTORTING = ("curvature", "interaction", "unequal variance", "skewness", "heavy tails", "outlier")
 
 
 class _Spread(NamedTuple):
-    """Squared residuals, explained by one regressor."""
+    """The size of the residuals, explained by one regressor."""
 
     regressor: Regressor
     chi2: float
@@ -47,10 +52,11 @@ def check_variance(exam: Examination) -> None:
     if isinstance(fit, GLMFit) and fit.family.discrete and not len(fit.family_params):
         raise InputError(f"The mean fixes the variance of {fit.family.name}: see overdispersion.")
     values, rows = _scores(exam)
-    if fit.family.has_likelihood:
-        values = np.clip(values, -3, 3)
+    # Distances from the median have more power than squares, but only under one shape of errors.
+    sizes = np.minimum(np.abs(values), 3) if fit.family.has_likelihood else np.abs(values)
+    power = 1 if fit.family.has_likelihood else 2
     fitted = Regressor("the fitted values", "", fitted_values(exam.original), 0)
-    tried = [_spread(r, values**2, rows) for r in (*exam.regressors, fitted)]
+    tried = [_spread(r, sizes, rows, power) for r in (*exam.regressors, fitted)]
     found = [spread for spread in tried if spread is not None]
     if not found:
         raise InputError("There are too few rows, or no terms, for the variance to change with.")
@@ -127,13 +133,43 @@ def check_shape(exam: Examination) -> None:
         )
 
 
+def check_transformation(exam: Examination) -> None:
+    """Box-Cox pools slight curvature, spread and skewness that a small sample cannot show apart."""
+    fit = exam.working.fit
+    if any(map(exam.has, _DISTORTING)):
+        raise InputError("It can be judged once the other findings are mended.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BoundaryWarning)
+        profile = box_cox(fit)
+    chi2, (lower, upper) = max(2 * (profile.loglik - fit.loglik), 0), profile.conf_int()
+    evidence = (
+        f"The Box-Cox power is {profile.estimate:.2g}, with the 95% interval {lower:.2g} to "
+        f"{upper:.2g}"
+    )
+    large = chi2 >= _SMALL_GAIN * fit.nobs
+    if exam.judge("transformation", upper_tail(chi2, 1), evidence, large=large):
+        remedy = "jg.diagnostics.box_cox(fit)"
+        if fit.formula is not None:
+            left, _, right = fit.formula.rpartition("~")
+            formula = f"boxcox({left.strip()}, {profile.suggested:.3g}) ~ {right.strip()}"
+            remedy = calls.refit(fit, formula=formula)
+        exam.report(
+            "the model fits much better on another scale of the response.",
+            "On this scale the effects do not quite add up, or the errors are unequal or skewed, "
+            "so tests lose power and intervals are off.",
+            "Transform the response, or keep its scale and try Gamma with a log link.",
+            remedy,
+        )
+
+
 def check_autocorrelation(exam: Examination) -> None:
     working, fit = exam.working, exam.original
     rows = in_order(fit, exam.order, "The test for autocorrelation")
     steps = np.diff(fit._frame.response.values[rows])
     if exam.order is None and ((steps >= 0).all() or (steps <= 0).all()):
         raise InputError("The rows are sorted by the response. Give their order of time as order=.")
-    e = working.residuals[rows]
+    e = np.where(exam.suspects, 0, working.residuals + exam.pull_of_suspects(working.residuals))
+    e = e[rows]
     d, below, above = durbin_watson_tails(working.span, rows, e, exact=len(e) <= 100)
     products = e[1:] * e[:-1]
     correlation = products.sum() / (e @ e)
@@ -156,7 +192,7 @@ def check_autocorrelation(exam: Examination) -> None:
             "Standard errors are wrong: mostly too optimistic, if the correlation is positive.",
             "If the order is time, add a trend, a season or a lagged response, or adjust the "
             "standard errors. If the rows are sorted by a group, add it or give it as cluster=.",
-            calls.sandwich(fit, "newey-west", data) or "jg.diagnostics.recursive_residuals(fit)",
+            calls.sandwich(fit, "newey-west", data) or "jg.plots.residuals_vs_order(fit)",
         )
 
 
@@ -173,6 +209,8 @@ def _scores(exam: Examination) -> Scores:
             kept = span.copies * ~exam.suspects
             dispersion = kept @ fit._residuals("pearson") ** 2 / (kept @ rest)
     values, rows = normal_scores(fit, exam.seed, dispersion)
+    values = np.clip(values, -1e150, 1e150)
+    values = values + exam.pull_of_suspects(np.bincount(rows, values) / span.copies)[rows]
     if fit.family.name != "Gaussian":
         # Only normal residuals shrink without changing shape.
         values, rows = (v[rest[rows] > 0.5] for v in (values, rows))
@@ -180,7 +218,7 @@ def _scores(exam: Examination) -> Scores:
         values, rows = (v[rest[rows] > 1e-9] for v in (values, rows))
     if len(values) < 8:
         raise InputError("Too few residuals are free to vary.")
-    values = np.clip(values, -1e150, 1e150) / (np.sqrt(rest[rows]) * exam.local_sd[rows])
+    values = values / (np.sqrt(rest[rows]) * exam.local_sd[rows])
     if not fit.family.has_likelihood:
         return Scores(values, rows)
     centred = values - np.median(values)
@@ -190,31 +228,37 @@ def _scores(exam: Examination) -> Scores:
     return Scores(centred / sd, rows)
 
 
-def _spread(regressor: Regressor, squares: np.ndarray, rows: np.ndarray) -> _Spread | None:
-    """Koenker's test, against the groups or against a parabola in the ranks."""
-    n, values, relative = len(rows), regressor.values[rows], squares / squares.mean()
+def _spread(
+    regressor: Regressor, sizes: np.ndarray, rows: np.ndarray, power: int
+) -> _Spread | None:
+    """Levene's test of `sizes` to this power, against the groups or a parabola in the ranks."""
+    n, values = len(rows), regressor.values[rows]
+    columns = np.column_stack([sizes**power, sizes**2])
+    columns /= columns.mean(axis=0)
     if regressor.levels:
         counts = np.bincount(values, minlength=regressor.levels)
-        # The variance of a small group is too skewed for the chi-square, so those are pooled.
+        # The spread of a small group is too skewed for the test, so those are pooled.
         groups = pd.factorize(np.where(counts[values] >= 5, values, -1))[0]
-        df = groups.max()
-        explained = variance = (np.bincount(groups, relative) / np.bincount(groups))[groups]
+        means = [np.bincount(groups, column) / np.bincount(groups) for column in columns.T]
+        df, explained = groups.max(), np.column_stack(means)[groups]
+        variance = explained[:, 1]
     else:
         ranks = pd.Series(np.round(values / (np.abs(values).max() or 1), 13)).rank().to_numpy()
         ranks = ranks / (n + 1)
-        basis, sizes, _ = np.linalg.svd(np.vander(ranks, 3), full_matrices=False)
-        basis = basis[:, sizes > 1e-8 * sizes[0]]
-        df, explained = basis.shape[1] - 1, basis @ (relative @ basis)
+        basis, lengths, _ = np.linalg.svd(np.vander(ranks, 3), full_matrices=False)
+        basis = basis[:, lengths > 1e-8 * lengths[0]]
+        df, explained = basis.shape[1] - 1, basis @ (basis.T @ columns)
         # The logarithm keeps the smooth positive where the variance is small.
         smooth = np.column_stack([basis, special.ndtri(ranks)])
-        variance = np.exp(smooth @ np.linalg.lstsq(smooth, np.log(relative + 0.01), 1e-8)[0])
-        variance *= np.mean(relative / variance)
-    noise = relative.var()
-    if df == 0 or n < 5 * (df + 1) or not noise > 1e-20:
+        variance = np.exp(smooth @ np.linalg.lstsq(smooth, np.log(columns[:, 1] + 0.01), 1e-8)[0])
+        variance *= np.mean(columns[:, 1] / variance)
+    between, noise = np.sum((explained - 1) ** 2, axis=0), np.var(columns - explained, axis=0)
+    if df == 0 or n < 5 * (df + 1) or not noise.min() > 1e-20:
         return None
-    chi2 = np.sum((explained - 1) ** 2) / noise
-    variation = np.sqrt(max(chi2 - df, 0) * noise / n)
-    return _Spread(regressor, chi2, float(upper_tail(chi2, df)), variation, variance + 1e-12)
+    chi2 = between[0] / noise[0] * (n - df - 1) / n
+    variation = np.sqrt(max(between[1] - df * noise[1], 0) / n)
+    pvalue = float(upper_tail(chi2, df, n - df - 1))
+    return _Spread(regressor, chi2, pvalue, variation, variance + 1e-12)
 
 
 def _trimmed_skewness(values: np.ndarray) -> float:

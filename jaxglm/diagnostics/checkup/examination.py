@@ -13,8 +13,8 @@ from jaxglm.diagnostics.checkup.result import Finding, Outcome
 from jaxglm.formula.messages import listing
 from jaxglm.models.base import Fit
 
-# Each kind's share of the level. No fit meets more than nine tests besides that for outliers.
-_SHARE, _OUTLIER_SHARE = 0.08, 0.28
+# Each kind's share of the level. No fit meets more than ten tests besides that for outliers.
+_SHARE, _OUTLIER_SHARE = 0.07, 0.3
 #: A significant departure must reach this level again by a test that other faults cannot fool.
 CONFIRMATION = 0.05
 _OF_THE_ORIGINAL = ("influence", "leverage", "collinearity")
@@ -74,6 +74,17 @@ class Examination:
         """The kind of the fit's covariance, if that does without the family's variance."""
         kind = getattr(getattr(self.original, "_cov", None), "kind", "expected")
         return None if kind in ("expected", "observed") else kind
+
+    def pull_of_suspects(self, residuals: np.ndarray) -> np.ndarray:
+        """How far the three worst suspects have pulled the fit at each row, in these residuals."""
+        worst = np.argsort(-np.abs(self.studentized) * self.suspects)[: min(self.suspects.sum(), 3)]
+        if not len(worst):
+            return np.zeros_like(residuals)
+        span, own = self.working.span, np.arange(len(residuals))[:, None] == worst
+        basis, left = span.extension(1.0 * own), span.remainder(residuals)
+        return np.where(
+            own.any(axis=1), 0, left - basis @ ((span.copies * left) @ basis) - residuals
+        )
 
     def mend(self, fit: Fit) -> None:
         """Go on with a better fit of the same rows."""

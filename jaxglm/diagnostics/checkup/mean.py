@@ -49,7 +49,8 @@ class _Candidate(NamedTuple):
     @property
     def evidence(self) -> str:
         names = " and ".join(part.name for part in self.parts) or "the linear predictor"
-        added = "the product" if len(self.parts) == 2 else "the square and cube"
+        powers = "the square and cube" if self.df == 2 else "another power"
+        added = "the product" if len(self.parts) == 2 else powers
         return (
             f"Adding {added} of {names} gives chi-square {self.chi2:.3g} on {self.df} df, and "
             f"moves the fit by {self.size:.2g} error sd"

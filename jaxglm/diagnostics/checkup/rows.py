@@ -33,14 +33,18 @@ def check_outliers(exam: Examination) -> None:
     t /= np.sqrt(exam.excess) * np.maximum(exam.local_sd, 1)
     order = np.argsort(-np.abs(t))
     rows = order[: max(np.sum(np.abs(t) > bound), 1)]
-    gross = abs(t[order[0]]) > 2 * bound
+    gross, explained = abs(t[order[0]]) > 2 * bound, None
+    if exam.has("skewness") and not gross:
+        explained = "They lie in the long tail."
+    elif not fit.family.has_likelihood and abs(t[order[0]]) < 1.4 * bound:
+        explained = "A quasi family allows for tails that long."
     if exam.judge(
         "outlier",
         2 * special.stdtr(outlier_df(fit), -abs(t[order[0]])) * fit.nobs,
         f"Chance allows studentized residuals up to {bound:.3g}; the largest "
         f"{'are' if len(rows) > 1 else 'is'} in {exam.name_rows(rows, t)}",
         large=gross or fit._frame.frequencies[rows] @ t[rows] ** 2 > _SMALL_SHARE * fit.nobs,
-        explained="They lie in the long tail." if exam.has("skewness") and not gross else None,
+        explained=explained,
         handled="The robust fit discounts them." if isinstance(fit, RobustFit) else None,
     ):
         exam.report(

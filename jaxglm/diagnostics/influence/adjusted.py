@@ -1,5 +1,7 @@
 """Deletion measures of the fits that do not maximise a likelihood: ridge, Firth and robust."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxglm._runtime import lazy
@@ -16,7 +18,7 @@ from jaxglm.models.rowwise import squared_norms
 class _Adjusted(Exact):
     """Refits are exact. The measures that rest on a maximum of the likelihood are refused."""
 
-    scalars = tuple(name for name in Exact.scalars if name != "likelihood_distance")
+    scalars: Any = tuple(name for name in Exact.scalars if name != "likelihood_distance")
 
     def get(self, name: str) -> np.ndarray:
         if name in Exact.scalars and name not in self.scalars:
@@ -27,7 +29,7 @@ class _Adjusted(Exact):
         return super().get(name)
 
     @lazy
-    def mean_shift_statistic(self) -> np.ndarray:  # type: ignore[override]
+    def mean_shift_statistic(self) -> np.ndarray:
         """The row's deviance as the others predict it, over the variance of that prediction."""
         return self.own(totals.deviance, self.points) * self.rest / self.comparable_dispersion
 
