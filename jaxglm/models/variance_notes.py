@@ -180,7 +180,10 @@ def bias_note(family: Any, mu: np.ndarray, spread: np.ndarray) -> Note:
     if np.isfinite(room).all():
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.nanmedian(spread * rowwise(_variance, family, mu) / room**2)
-        message += f" Here the typical squared coefficient of variation is {ratio:.2g}. BIASTEXT"
+        message += (
+            f" Here the typical squared coefficient of variation is {ratio:.2g}. In simulations, a "
+            "power came out too high by about a quarter of that figure."
+        )
     return Note(message)
 
 
