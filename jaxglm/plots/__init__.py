@@ -42,17 +42,21 @@ from jaxglm.plots._variables import (
     residuals_by_group,
     residuals_vs_variable,
 )
+from jaxglm.plots.mixture import component_densities, components, likelihood_trace
 from jaxglm.plots.profile import profile
 
 __all__ = [
     "added_variable",
     "alpha_path",
     "box_cox",
+    "component_densities",
+    "components",
     "fitted_curve",
     "histogram",
     "influence_curve",
     "influence_index",
     "leverage",
+    "likelihood_trace",
     "mass_points",
     "near_neighbours",
     "observed_vs_fitted",

@@ -33,7 +33,8 @@ def influence_index(
     column : str, optional
         For a measure with several columns. "dfbetas" shows each row's largest by default.
     labels : int
-        The most rows to label. Beyond the worst one, only those over a threshold are.
+        The most rows to label. Beyond the worst one, only those over a threshold are; of an
+        estimate, which has none, the worst three.
     """
     found, ax = deletion.index_values(influence, measure, column), style.axes(ax)
     x, y = Axis("position in the data", found.positions), found.values
@@ -46,7 +47,10 @@ def influence_index(
         if (shown := limits[np.isin(limits, found.limits_in_view)]).size:
             look: dict[str, Any] = {"color": style.DARK, "linewidth": 0.9, "linestyle": dashes}
             ax.hlines(shown, *ax.get_xlim(), label=rule, **look)
-    count = min(check_count("labels", labels, least=0), max(found.flagged.sum(), 1))
+    if not found.thresholds:
+        ax.axhline(found.base, color=style.DARK, linewidth=0.9, label="with all rows")
+    worth_naming = max(found.flagged.sum(), 1) if found.thresholds else 3
+    count = min(check_count("labels", labels, least=0), worth_naming)
     _marks.label_extremes(ax, x.values, y, found.extremity, found.index, count)
     if found.missing.any():
         _marks.footnote(ax, f"No value: {listing(found.index[found.missing].tolist(), 5)}")
@@ -74,7 +78,7 @@ def one_step_vs_exact(
         compressed = compress(ax, name, both, exact.limits_in_view)
     ax.plot(ax.get_xlim(), ax.get_xlim(), color=style.DARK, linewidth=0.9, ls="--", label="equal")
     _marks.points(ax, exact.values, one_step.values)
-    count = min(check_count("labels", labels, least=0), np.sum(gap > 0))
+    count = min(check_count("labels", labels, least=0), int(np.sum(gap > 0)))
     _marks.label_extremes(ax, exact.values, one_step.values, gap, exact.index, count)
     x_name, y_name = (name + " (compressed axis)" * compressed for name in ("exact", "one-step"))
     return style.finish(ax, f"{style.text(exact.title, 24)}, both ways", x_name, y_name)

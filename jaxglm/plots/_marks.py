@@ -201,7 +201,7 @@ def label_extremes(
         covered = ((boxes[:, None, :2] - 1.5 < others) & (others < boxes[:, None, 2:] + 1)).all(
             axis=2
         )
-        clear = apart.any(axis=2).all(axis=1)
+        clear = np.all(np.any(apart, axis=2), axis=1)
         best = int(np.argmax(4 * inside + 2 * clear + ~covered.any(axis=1)))
         taken = np.vstack([taken, boxes[best]])
         leader = {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "shrinkB": 2}

@@ -14,7 +14,8 @@ from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.distribution import why_no_rootogram
 from jaxglm.errors import InputError
 from jaxglm.models.intercept_result import RandomInterceptFit
-from jaxglm.plots import _dependence, _estimates, _influence, _residuals, _variables, style
+from jaxglm.models.mixture_result import MixtureFit
+from jaxglm.plots import _dependence, _estimates, _influence, _residuals, _variables, mixture, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,6 +90,19 @@ _RESIDUAL_PLOTS: dict[str, tuple[str, Callable[..., Any], str]] = {
         "If the smooth slopes, each row resembles the one before it.",
     ),
 }
+_MIXTURE_PLOTS: list[tuple[str, Callable[..., Any], str]] = [
+    ("Components", mixture.components, "Rows have the colour of their likeliest component."),
+    (
+        "Component densities",
+        mixture.component_densities,
+        "The sum should follow the histogram wherever nothing is censored.",
+    ),
+    (
+        "Likelihood trace",
+        mixture.likelihood_trace,
+        "It should level off at 0. A dashed line close to 0 is a competing maximum.",
+    ),
+]
 _MEASURES = {
     "cooks_distance": "How far all coefficients move when the row is deleted.",
     "leverage": "How remote the row is in the predictors, whatever its response.",
@@ -104,7 +118,8 @@ _MEASURES = {
 def residual_panels(analysis: Analysis, order: Any = None) -> tuple[list[Panel], list[Panel]]:
     """The plots that the fit calls for, and those that may fill up a grid."""
     single = bool((analysis.frame.frequencies == 1).all())
-    wanted = {
+    varies = bool(analysis.frame.variables) or analysis.frame.has_offset
+    wanted = dict.fromkeys(("fitted", "scale", "observed"), varies) | {
         "leverage": analysis.is_glm,
         "order": single,
         "lag": single,
@@ -124,6 +139,9 @@ def residual_panels(analysis: Analysis, order: Any = None) -> tuple[list[Panel],
 def model_panels(analysis: Analysis) -> list[Panel]:
     """Pictures of the model itself, where it has any."""
     fit, frame, panels = analysis.fit, analysis.frame, []
+    if isinstance(fit, MixtureFit):
+        plots = _MIXTURE_PLOTS if frame.variables else _MIXTURE_PLOTS[1:]
+        return [Panel(title, partial(plot, fit), reading) for title, plot, reading in plots]
     # With several variables the points scatter around such a curve for more than one reason.
     if frame.variables and (len(frame.variables) == 1 or frame.response.is_censored):
         curve = partial(_variables.fitted_curve, analysis, frame.variables[0])

@@ -91,7 +91,7 @@ def qq(
     bands = {f"{100 * level:g}% pointwise": found.pointwise, "simultaneous": found.simultaneous}
     for (name, band), alpha in zip(bands.items(), (0.4, 0.2), strict=True):
         if band is not None:
-            look = style.BAND | {"alpha": alpha, "rasterized": len(x.values) > 300}
+            look: dict[str, Any] = style.BAND | {"alpha": alpha, "rasterized": len(x.values) > 300}
             ax.fill_between(x.values, band[0], band[1], color=style.GREY, label=name, **look)
     ax.axline((0, 0), slope=1, **style.GUIDE)
     _marks.rows(ax, analysis, x.values, y.values, found.rows)
@@ -101,7 +101,7 @@ def qq(
         mask = np.isin(np.arange(analysis.frame.n_used), found.rows[infinite])
         _marks.footnote(ax, f"Infinite: {analysis.frame.describe_rows(mask)}")
     elif found.is_sample:
-        _marks.footnote(ax, f"A random sample of {found.count:,}")
+        _marks.footnote(ax, f"A random sample of {found.total:,}")
     return _marks.finish(ax, "Normal QQ plot", x, y)
 
 

@@ -156,7 +156,7 @@ def fitted_curve(
     for k, (grid, (estimate, *ends)) in enumerate(bands):
         colour = style.RED if groups is None else style.COLOURS[k]
         name = "latent mean" if analysis.frame.response.is_censored else "fitted"
-        names = (name, f"{100 * level:g}% {interval}") if groups is None else (None, None)
+        names = (name, f"{100 * level:g}% {interval}") if groups is None else ("", "")
         if x.levels is not None:
             grid = grid + 0.6 * ((k + 0.5) / len(bands) - 0.5)
         look: dict[str, Any] = {"color": colour, "linewidth": 1.8, "zorder": 4}

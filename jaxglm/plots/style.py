@@ -6,8 +6,6 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from jaxglm.errors import InputError
 
 if TYPE_CHECKING:
@@ -113,7 +111,7 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str, *, legend: bool = Tru
 
 def name_ticks(ax: Axes, names: Sequence[Any], axis: str = "x", most: int = 20) -> None:
     """Put names at 0, 1, 2, ... on an axis: at most `most` of them, slanted if they are long."""
-    positions = np.arange(0, len(names), -(-len(names) // most))
+    positions = range(0, len(names), -(-len(names) // most))
     labels = [text(names[k], 16) for k in positions]
     if axis == "y":
         ax.set_yticks(positions, labels)

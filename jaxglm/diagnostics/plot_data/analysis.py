@@ -13,6 +13,7 @@ from jaxglm.models import residuals
 from jaxglm.models.base import Fit, check_choice, check_count
 from jaxglm.models.glm_result import GLMFit
 from jaxglm.models.intercept_result import RandomInterceptFit
+from jaxglm.models.response import prior_weights
 from jaxglm.models.rowwise import rowwise
 
 # Limits on all simulations of a plot together: rows, and multiply-adds of one Newton step each.
@@ -142,7 +143,7 @@ class Analysis:
 
     @property
     def weights(self) -> np.ndarray:
-        return self.fit._weights if self.is_glm else self.frame.weights
+        return self.fit._weights if self.is_glm else prior_weights(self.frame)
 
     @lazy
     def rows(self) -> np.ndarray:
@@ -243,8 +244,8 @@ class Analysis:
             return [self._residuals_of(fit, kind, standardized, seed) for fit, seed in pairs]
         if kind == "quantile" and not self.resamples:
             return list(self.rng(3).standard_normal((self.draws, len(self.rows))))
-        pairs = zip(self._responses, seeds, strict=True)
-        return [self._unrefitted(y, kind, standardized, seed) for y, seed in pairs]
+        seeded = zip(self._responses, seeds, strict=True)
+        return [self._unrefitted(y, kind, standardized, seed) for y, seed in seeded]
 
     def _residuals_of(self, fit: Any, kind: str, standardized: bool, seed: Any) -> np.ndarray:
         if kind == "quantile":

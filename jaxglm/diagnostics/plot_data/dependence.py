@@ -67,7 +67,13 @@ def against_lag(analysis: Analysis, lag: int, order: Any) -> Scatter:
 
 
 def strokes(analysis: Analysis, first: Any, second: Any, log: bool | None) -> Strokes:
-    x, y = (read_axis(analysis.frame, given, log=log) for given in (first, second))
+    def axis_of(given: Any) -> Axis:
+        """Few distinct values become levels, whose strokes are spread out instead of stacked."""
+        axis = read_axis(analysis.frame, given, log=log)
+        few = log is None and len(np.unique(axis.values)) <= min(6, len(axis.values) / 3)
+        return read_axis(analysis.frame, given, group=True) if few else axis
+
+    x, y = axis_of(first), axis_of(second)
     own = analysis.observed(analysis.scaled_kind, True)
     table = pd.DataFrame({"x": x.values, "y": y.values, "r": own, "n": analysis.frame.frequencies})
     table = table[np.isfinite(table).all(axis=1)]

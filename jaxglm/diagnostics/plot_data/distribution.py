@@ -28,7 +28,7 @@ class QQ(NamedTuple):
     rows : (k,) array
         The row of each residual.
     pointwise, simultaneous : (2, k) array or None
-    count : int
+    total : int
         How many residuals were sorted: those of all observations, unless `is_sample`.
     """
 
@@ -37,7 +37,7 @@ class QQ(NamedTuple):
     rows: np.ndarray
     pointwise: np.ndarray | None
     simultaneous: np.ndarray | None
-    count: int
+    total: int
     is_sample: bool
 
 
@@ -135,7 +135,7 @@ def rootogram(analysis: Analysis) -> Rootogram:
         raise InputError(reason)
     fit, frame, trials = analysis.fit, analysis.frame, _trials(analysis)
     counts = np.rint(frame.response.values * trials)
-    copies = frame.frequencies * (analysis.weights / trials if analysis.is_glm else frame.weights)
+    copies = frame.frequencies * analysis.weights / trials
     starts = _bins(counts)
 
     def tally(values: np.ndarray) -> np.ndarray:

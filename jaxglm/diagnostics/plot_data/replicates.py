@@ -81,20 +81,19 @@ def _solve_batch(fit: GLMFit, responses: np.ndarray) -> list[Solution]:
     problem, working = fit._problem, fit._solution._working
     if type(problem) is not Problem or fit.family.predictor_bounds != (None, None):
         return []
-    shared = problem.objective(fit._solution), working.basis, working.theta
+    shared: Any = problem.objective(fit._solution), working.basis, working.theta
     solutions: list[Solution] = []
     for first in range(0, len(responses), _BATCH):
         lanes = np.minimum(first + np.arange(_BATCH), len(responses) - 1)
         batch = _minimize_each(np.stack([pad(y) for y in responses[lanes]]), *shared)
         leaves, structure = jax.tree.flatten(batch)
-        solutions += map(structure.unflatten, zip(*map(np.asarray, leaves), strict=True))
+        by_lane = zip(*map(np.asarray, leaves), strict=True)
+        solutions += [jax.tree.unflatten(structure, lane) for lane in by_lane]
     return solutions
 
 
 @compiled
-def _minimize_each(
-    responses: Array, objective: GLMObjective, basis: Basis, start: Array
-) -> Solution:
+def _minimize_each(responses: Any, objective: GLMObjective, basis: Basis, start: Array) -> Solution:
     def refit(y: Array) -> Solution:
         own = replace(objective, rows=replace(objective.rows, y=y))
         return describe(own, basis, minimize(own.evaluate, start, own.box(basis.free)))
