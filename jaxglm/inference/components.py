@@ -109,7 +109,7 @@ def bootstrap_components(
     MixtureProblem.of(fit._frame, fit._problem.family, options)
 
     logliks = _refit_all(fit, replicates, starts, seed, left, right)
-    if np.isnan(logliks[1, 0]):
+    if not np.isfinite(logliks[1, 0]):
         raise InputError(
             f"No start reached a maximum with {count + 1} components, so there is nothing to test. "
             "Use more starts, or shared_dispersion=True."
@@ -124,9 +124,7 @@ def bootstrap_components(
     statistic, drawn = ratios[0], ratios[1:][~np.isnan(ratios[1:])]
     notes = []
     if failed := replicates - len(drawn):
-        notes.append(
-            f"{failed} of {replicates} replicates collapsed or did not converge, and are left out."
-        )
+        notes.append(f"{failed} of {replicates} replicates reached no maximum, and are left out.")
         if failed > replicates / 10:
             warn(f"{notes[0]} Use more starts, or shared_dispersion=True.", ConvergenceWarning)
     details = {"Replicates": len(drawn)}
@@ -187,7 +185,10 @@ def _refit_all(
                 loglik, status = best_for_responses(
                     X, membership, observed, responses, batch, as_arrays(problem.family), own
                 )
-                pair.append(np.where(np.isin(status, _AT_THE_TOP), loglik, np.nan)[:size])
+                loglik = np.where(np.isin(status, _AT_THE_TOP), loglik, np.nan)
+                # If the larger model finds only spikes, the smaller one's maximum is its best.
+                spikes = (np.asarray(status) == Status.COLLAPSED) & (count > layout.components)
+                pair.append(np.where(spikes, -np.inf, loglik)[:size])
             logliks.append(pair)
             advance(size)
     return np.concatenate(logliks, axis=1)

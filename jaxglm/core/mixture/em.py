@@ -109,7 +109,7 @@ def maximize(problem: Problem, start: Array, completion: Completion) -> Minimum:
         return Evaluation(-value, -gradient, hessian, problem.one_row)
 
     # Newton's error is the square of its step, and the steps shrink as EM converges.
-    return minimize(evaluate, start, problem.box, tol=0.1, max_steps=25)
+    return minimize(evaluate, start, problem.box, tol=0.3, max_steps=25)
 
 
 def _spread_term(name: str | None, spread: Array, before: Array, y: Array) -> tuple[Array, ...]:

@@ -31,6 +31,8 @@ _TOLERANCES = {"auto": 0.1, "em": 1e-9, "mcem": 1e-3}
 #: EM steps before "auto" hands over to Newton's method, however far they got.
 _OPENING_STEPS = 30
 _FIRST_DRAWS = 16
+#: A run that a Newton step would raise by more than this has not converged, whatever its rule says.
+_SHORTFALL = 0.05
 
 
 class Method(NamedTuple):
@@ -155,14 +157,16 @@ def search(problem: Problem, starts: Start, method: Method) -> tuple[Run, End]:
     else:
         steps = min(method.max_steps, _OPENING_STEPS) if method.name == "auto" else method.max_steps
         runs = run_em(problem, starts, tol, steps, method.max_steps)
-        allowance = np.full(len(starts.kind), max(100 * method.tol, 1e-3), tol.dtype)
+        allowance = np.full(
+            len(starts.kind), np.clip(100 * method.tol, 1e-3, _SHORTFALL), tol.dtype
+        )
     polish = np.bool_(method.name == "auto")
     return runs, finish(problem, starts.kind != UNUSED, runs.theta, runs.status, polish, allowance)
 
 
 @jax.jit
 def _allowance(level: Array) -> Array:
-    return jnp.maximum(4 * level, 0.05)
+    return jnp.maximum(4 * level, _SHORTFALL)
 
 
 def best_of(runs: Run, ends: End) -> tuple[Run, End, Outcomes]:
