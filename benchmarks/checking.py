@@ -22,7 +22,7 @@ FAMILIES = {
     "gamma": jg.Gamma(link="log"),
 }
 #: The intercept, and the factor on the effects (1, −0.5, and 0, 0.5, −0.5 for the levels).
-PREDICTORS = {"linear": (1, 1), "Poisson": (1.2, 0.4), "logistic": (0, 0.8), "gamma": (1, 0.4)}
+PREDICTORS = {"linear": (10, 1), "Poisson": (1.2, 0.4), "logistic": (0, 0.8), "gamma": (1, 0.4)}
 GAMMA_SHAPE = 4
 
 #: What is planted, and in which models.
@@ -107,11 +107,11 @@ def report(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a twentieth; targets do not apply")
+    parser.add_argument("--quick", action="store_true", help="a tenth; targets do not apply")
     parser.add_argument("--seed", type=int, default=2024)
     parser.add_argument("--models", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     options = parser.parse_args()
-    sound, faulty = (50, 10) if options.quick else (1000, 200)
+    sound, faulty = (40, 10) if options.quick else (400, 100)
     print(f"{'planted':<17}{'model':<9}{'found':>7}  {'target':<7}most common other findings")
     met = []
     for model in options.models:

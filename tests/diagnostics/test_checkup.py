@@ -43,8 +43,7 @@ def test_a_planted_fault_is_named_and_its_remedy_helps(fault):
     if fault == "leverage":
         assert result.leverage.iloc[0] > 0.2
     elif fault == "skewness":
-        assert result.get_title(loc="left") or result.get_title()
-        pytest.importorskip("matplotlib.pyplot").close("all")
+        assert result.conf_int().upper < 1
     else:
         assert fault not in kinds(result)
 
@@ -62,6 +61,29 @@ def test_one_outlier_is_not_a_fault_of_the_family():
     data.loc[7, "y"] += 40
     checks = jg.check(jg.glm(FORMULA, data, "poisson")).checks
     assert checks.outcome[["outlier", "overdispersion"]].tolist() == ["finding", "explained"]
+
+
+def test_a_gross_outlier_does_not_spoil_the_other_checks():
+    data = sample("linear")
+    data.loc[0, "y"] = 1e12
+    assert kinds(jg.glm(FORMULA, data)) == {"outlier"}
+
+
+def test_the_poison_data_need_another_scale():
+    data = jg.datasets.load("poisons")
+    assert kinds(jg.glm("time ~ poison + treatment", data)) & {"unequal variance", "transformation"}
+    assert not kinds(jg.glm("I(1 / time) ~ poison + treatment", data))
+
+
+def test_box_cox_sees_what_single_tests_miss_in_a_small_sample():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(10):
+        data = sample("linear")[:30].assign(e=rng.normal(size=30)).eval("y = exp(x1 / 2 + e / 3)")
+        fit = jg.glm(FORMULA, data)
+        findings = jg.check(fit).findings
+        found += findings.remedy[findings.kind == "transformation"].tolist()
+    assert found
+    assert follow(found[0], data=data).formula.startswith("boxcox(y, ")
 
 
 def test_large_data_does_not_flag_small_departures():
@@ -154,7 +176,7 @@ def test_the_patent_data_are_overdispersed_and_lean_on_one_firm():
 
 @pytest.mark.parametrize("fault", [None, "curvature", "unequal variance"])
 def test_a_censored_fit_is_checked_by_its_quantile_residuals(fault):
-    data = sample("linear", fault).eval("y = y * (y > 0)")
+    data = sample("linear", fault).eval("y = (y - 9) * (y > 9)")
     fit = jg.censored_glm("censored(y, left=0) ~ x1 + x2 + g", data)
     if fault is None:
         assert not kinds(fit)
