@@ -23,6 +23,8 @@ from jaxglm.core.newton import Box, Evaluation
 from jaxglm.core.objective import Predictors, predictors
 from jaxglm.special._partials import Index, from_partials, partial_derivatives
 
+_MAX_PASSES = 150
+
 
 class Posterior(NamedTuple):
     """Each group's log-likelihood and posterior mode (G,), and its nodes and masses (Q, G)."""
@@ -117,17 +119,22 @@ class MarginalObjective:
 
         def advance(state: newton.State, value: Array, slope: Array, bend: Array) -> newton.State:
             bend = jnp.where(bend > 0, bend, 1 - bend)
-            new = Evaluation(value, slope[None], bend[None, None], jnp.ones_like(value))
-            moved = newton.advance(state, new, box, None, 200)
+            # A posterior narrower than the spacing of floats must not keep the search going.
+            unit = 1 + 2**16 * jnp.finfo(value.dtype).eps * bend * (1 + state.theta[0] ** 2)
+            new = Evaluation(value, slope[None], bend[None, None], unit)
+            moved = newton.advance(state, new, box, None, _MAX_PASSES)
             return jax.tree.map(lambda a, b: jnp.where(newton.running(state), a, b), moved, state)
 
-        def iterate(states: newton.State) -> newton.State:
+        def iterate(carry: tuple[newton.State, int]) -> tuple[newton.State, int]:
+            states, passes = carry
             u = jax.vmap(newton.trial_point, (0, None))(states, box)[:, 0]
-            return jax.vmap(advance)(states, *self._penalized(eta, sigma, u, orders=(0, 1, 2)))
+            derivatives = self._penalized(eta, sigma, u, orders=(0, 1, 2))
+            return jax.vmap(advance)(states, *derivatives), passes + 1
 
-        states = jax.lax.while_loop(
-            lambda states: jnp.any(newton.running(states)), iterate, jax.vmap(newton.begin)(start)
-        )
+        def unfinished(carry: tuple[newton.State, int]) -> Array:
+            return jnp.any(newton.running(carry[0])) & (carry[1] < _MAX_PASSES)
+
+        states, _ = jax.lax.while_loop(unfinished, iterate, (jax.vmap(newton.begin)(start), 0))
         return jax.vmap(newton.conclude, (0, None))(states, box)
 
 

@@ -80,6 +80,8 @@ def random_intercept(
         offset=offset,
         extra_columns={"group": group},
     )
+    if distribution == "normal":
+        _check_link(family)
     _check_groups(frame, family, distribution)
     fit: RandomInterceptFit
     if distribution == "npml":
@@ -88,7 +90,6 @@ def random_intercept(
 
         fit = NPMLFit._of(frame, family, **npml)
     else:
-        _check_link(family)
         fit = NormalInterceptFit._of(frame, family, nodes)
     fit._warn()
     return fit
@@ -115,6 +116,12 @@ def _check_groups(frame: ModelFrame, family: Family, distribution: str) -> None:
     if len(groups.labels) < 2:
         raise InputError("A random intercept needs at least two groups. Use jaxglm.glm for one.")
     if groups.shared and np.bincount(groups.codes, frame.frequencies).max() > 1:
+        if distribution == "normal" and family.dispersion is None and _fits_within(frame, family):
+            raise InputError(
+                "Within each group the terms fit the response exactly, so the dispersion escapes "
+                "to 0 and the likelihood has no maximum. If the response is measured once for each "
+                "group, use one row for each in jaxglm.glm; else give a known dispersion=."
+            )
         return
     trials = frame.weights if frame.response.trials is None else frame.response.trials
     if family.weights_are == "trials" and (trials == 1).all():
@@ -128,6 +135,28 @@ def _check_groups(frame: ModelFrame, family: Family, distribution: str) -> None:
             f"With one row in each group, a normal intercept cannot be told from {family.name}'s "
             "own error. Give a group= whose rows share one, or the family a known dispersion=."
         )
+
+
+def _fits_within(frame: ModelFrame, family: Family) -> bool:
+    """Whether the terms and one constant for each group reproduce an uncensored response."""
+    bounds, codes = bounds_of(frame, family), Groups.of(frame).codes
+    y = bounds.values
+    if bounds.censoring != "none" or (family.link == links.Log() and y.min() <= 0):
+        return False
+    y = np.log(y) if family.link == links.Log() else y
+    order = np.argsort(codes, kind="stable")
+    # A few whole groups nearly always show that they do not.
+    for rows in (order[: 1000 + 10 * len(frame.predictor.columns)], order):
+        columns = np.column_stack(
+            [frame.predictor.design.take(rows).to_numpy(), y[rows] - frame.offset[rows]]
+        )
+        columns -= columns[np.searchsorted(codes[rows], codes[rows])]
+        x, target = columns[:, :-1], columns[:, -1]
+        x = x / np.maximum(np.abs(x).max(axis=0), np.finfo(float).tiny)
+        residual = target - x @ np.linalg.lstsq(x, target)[0]
+        if np.abs(residual).max() > 1e-13 * np.abs(y).max():
+            return False
+    return True
 
 
 @storage.saved_as("random_intercept")

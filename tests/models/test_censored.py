@@ -148,6 +148,33 @@ def test_precision_weights_scale_the_variance():
     assert_allclose(weighted.se, plain.se, rtol=1e-6)
 
 
+def test_tall_data_reach_the_same_fit_through_a_pilot(tobit):
+    tall = jg.censored_glm(tobit.formula, pd.concat([jg.datasets.load("tobin")] * 2000))
+    assert "_problem" not in vars(tall)  # The ordinary route would have built it.
+    assert_allclose(tall.coef, tobit.coef, rtol=1e-7)
+    assert_allclose(tall.se * 2000**0.5, tobit.se, rtol=1e-5)
+    assert tall.loglik == pytest.approx(2000 * tobit.loglik, rel=1e-12)
+
+
+def test_nested_fits_are_compared_by_their_likelihoods(tobit):
+    smaller = jg.censored_glm("censored(durable, left=0) ~ age", jg.datasets.load("tobin"))
+    ratio = 2 * (tobit.loglik - smaller.loglik)
+    assert jg.drop1(tobit).loc["quant", "chi2"] == pytest.approx(ratio)
+    assert jg.anova(smaller, tobit)["p"].iloc[-1] == pytest.approx(stats.chi2.sf(ratio, 1))
+
+
+def test_lognormal_is_the_normal_model_of_the_logarithm():
+    data = jg.datasets.load("tobin").eval("y = exp(durable)")
+    for model, response in ((jg.censored_glm, "censored({}, left={})"), (jg.glm, "{}")):
+        fit = model(response.format("y", 1) + " ~ age + quant", data, "lognormal")
+        logged = model(response.format("durable", 0) + " ~ age + quant", data)
+        assert_allclose([*fit.coef, *fit.se], [*logged.coef, *logged.se])
+        assert fit.loglik == pytest.approx(logged.loglik - data["durable"].sum())
+        assert fit.null_deviance - fit.deviance == pytest.approx(
+            logged.null_deviance - logged.deviance
+        )
+
+
 # Predictions.
 
 

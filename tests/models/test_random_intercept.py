@@ -58,6 +58,19 @@ def test_adaptive_quadrature_matches_glmer(herds):
     assert_allclose(herds.random_effects["mode"], r["modes"], atol=1e-5)
 
 
+def test_the_default_rule_grows_until_a_finer_one_agrees():
+    spread = jg.simulate(
+        "~ 1", HERDS, "binomial", coef=[0], intercept_sd=9, group="herd", weights="size", seed=3
+    )
+    data = HERDS.assign(incidence=(spread[0] * HERDS["size"]).round())
+    fit = jg.random_intercept(INCIDENCE, data, "binomial", group="herd")
+    eta = fit.predict(kind="typical", scale="link").to_numpy()[:, None] + fit.intercept_sd * GRID
+    rows = stats.binom.pmf(data[["incidence"]], data[["size"]], special.expit(eta))
+    exact = np.log(pd.DataFrame(rows).groupby(data["herd"]).prod() @ MASS).sum()
+    assert fit.nodes > 15
+    assert fit.loglik == pytest.approx(exact, abs=3e-3)
+
+
 def test_one_node_is_laplace_and_its_error_is_reported():
     with pytest.warns(jg.PrecisionWarning, match="nodes=1 is too coarse"):
         fit = jg.random_intercept(INCIDENCE, HERDS, "binomial", group="herd", nodes=1)
@@ -101,7 +114,7 @@ def test_copies_of_a_row_have_their_own_intercepts_unless_grouped(herds):
 
 def test_a_censored_response_matches_integrals():
     data = jg.datasets.load("oxford_boys").query("boy <= 12")
-    fit = jg.random_intercept("censored(height, right=155) ~ age", data, group="boy")
+    fit = jg.random_intercept("censored(height, right=155) ~ age", data, group="boy", nodes=101)
 
     def loglik(theta):
         mean = (theta[0] + theta[1] * data[["age"]].to_numpy()) + theta[3] * GRID
@@ -220,6 +233,7 @@ def test_parameters_that_escape_are_named():
         ({}, "cannot be told from Gaussian"),
         ({"family": "gamma", "group": "g"}, r"Gamma\(link='log'\)"),
         ({"family": "binomial"}, "single binary response"),
+        ({"group": "g", "offset": [0, 1, 1, 0]}, "dispersion escapes to 0"),
         ({"group": np.zeros(4)}, "at least two groups"),
         ({"group": "g", "components": 3}, "components= belongs"),
         ({"group": "g", "distribution": "npml", "nodes": 5}, "nodes= belongs"),
