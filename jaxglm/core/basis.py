@@ -83,7 +83,10 @@ def find_basis(
         rounding = _embed(noise[:, None] * inner, design, jnp.zeros((p, p), dtype))
         whitener, free = _orthonormalize(second, keep, min(1e3 * eps, eps**0.7), rounding)
         # A column that later ones were measured against must not drop out from under them.
-        return basis._replace(whitener=whitener * free, free=free), jnp.any(used & ~free[numeric])
+        # Its rounding spoils the verdict on those, so they get another turn without it.
+        lost = jnp.zeros(p, bool).at[numeric].set(used & ~free[numeric])
+        free = jnp.where(jnp.any(lost), keep & (jnp.arange(p) != jnp.argmax(lost)), free)
+        return basis._replace(whitener=whitener * free, free=free), jnp.any(lost)
 
     square = jnp.zeros((p, p), dtype)
     blank = Basis(constant, centre, centring, square, square, keep)

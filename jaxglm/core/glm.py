@@ -15,7 +15,7 @@ from jaxglm.core.blocks import sum_rows
 from jaxglm.core.design import Design, dot
 from jaxglm.core.glm_objective import GLMObjective, Rows
 from jaxglm.core.glm_start import choose_start, typical_predictor, with_valid_responses
-from jaxglm.core.implicit import stationary
+from jaxglm.core.implicit import only_where, stationary
 from jaxglm.core.newton import Minimum, minimize, restrict
 from jaxglm.core.objective import partials, predictors
 from jaxglm.core.status import Status, is_converged
@@ -122,16 +122,18 @@ def solve(design: Design, rows: Rows, family: Family, ridge: Any, hints: Hints) 
     rows = with_valid_responses(rows)
     weights = stop_gradient(rows.weights * rows.frequencies * hints.emphasis)
     basis = find_basis(stop_gradient(design), weights, hints.keep, stop_gradient(ridge))
-    penalty = None
-    if ridge is not None:
-        penalty = jnp.pad(
-            dot(basis.transform.T * ridge, basis.transform), (0, len(family.estimated))
-        )
     anchor = stop_gradient(typical_predictor(rows, family))
-    objective = GLMObjective.of(basis.apply(design), rows, family, anchor, penalty)
 
-    guess = stop_gradient(design.matvec(hints.start[:p]))
-    minimum, previous = _search(stop_gradient(objective), basis, weights, guess, hints)
+    def objective_of(design: Design, rows: Rows, family: Family, ridge: Any) -> GLMObjective:
+        penalty = None
+        if ridge is not None:
+            penalty = dot(basis.transform.T * ridge, basis.transform)
+            penalty = jnp.pad(penalty, (0, len(family.estimated)))
+        return GLMObjective.of(basis.apply(design), rows, family, anchor, penalty)
+
+    inputs, guess = (design, rows, family, ridge), stop_gradient(design.matvec(hints.start[:p]))
+    minimum, previous = _search(objective_of(*stop_gradient(inputs)), basis, weights, guess, hints)
+    objective = objective_of(*only_where(valid & is_converged(minimum.status), inputs))
     minimum = minimum._replace(theta=stationary(objective, minimum.theta, minimum.interior))
     solution = describe(objective, basis, minimum, previous)
 
@@ -181,6 +183,10 @@ def _search(
         loss = objective.row_loss(predictors(objective.designs, start), rows)
         scale = jnp.sum(loss) / jnp.sum(rows.weights * rows.frequencies) + jnp.finfo(dtype).tiny
 
+    def slacks(theta: Array) -> Array:
+        eta, _ = objective.unpack(predictors(objective.designs, theta), rows)
+        return jnp.stack(objective.slacks(eta))
+
     def stage(k: Array, carry: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
         last = carry[0]
         theta, staged, free = last.theta, objective, box.free
@@ -194,6 +200,10 @@ def _search(
         new = minimize(
             staged.evaluate, theta, box._replace(free=free), tol=tol, max_steps=hints.max_steps
         )
+        if bounded:
+            # The last step is taken unseen, and can cross the bound of a row of little weight.
+            crossed = is_converged(new.status) & jnp.any(slacks(new.theta) <= 0)
+            new = new._replace(theta=jnp.where(crossed, new.theta - new.step, new.theta))
         # Rounding can defeat the faintest barriers; the stage before is then close enough.
         retreat = (k > 2) & is_converged(last.status) & ~is_converged(new.status)
         new = new._replace(steps=last.steps + new.steps)
@@ -205,7 +215,8 @@ def _search(
         return minimum, None
     # The estimate is linear in the barrier's weight: go most of the way that is left to 0.
     closer = jnp.clip(minimum.theta + 0.009 * (minimum.theta - previous), box.lower, box.upper)
-    theta = jnp.where(is_converged(minimum.status), closer, minimum.theta)
+    safe = is_converged(minimum.status) & jnp.all(slacks(closer) > slacks(minimum.theta) / 20)
+    theta = jnp.where(safe, closer, minimum.theta)
     return minimum._replace(theta=theta), previous
 
 
@@ -309,6 +320,9 @@ def _judge(
 
     # A mean can run to an end of its range only in rows whose response is there, or beyond it.
     extreme = rows.live & ~jnp.isfinite(family.link(rows.y))
+    if family.support.lower < 0 and getattr(family.link, "exponent", 0) < 0:
+        # The mean cannot pass the pole, so 0 is as near as it gets to a response on the far side.
+        extreme |= rows.live & (rows.y * mean < 0)
     if family.support.closed or family.support.lower < 0:
         # After a Newton step, the linearised scores s + w Δη solve the score equations exactly.
         # If they keep their signs in all extreme rows, no direction improves these rows without

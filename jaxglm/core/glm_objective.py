@@ -160,10 +160,10 @@ class GLMObjective(RowObjective):
             *self.penalized(theta, value, gradient, hessian), self._unit(value, scales)
         )
 
-    @staticmethod
-    def _substitute_curvature(expected: Array, slope: Array, rows: Rows) -> Array:
+    def _substitute_curvature(self, expected: Array, slope: Array, rows: Rows) -> Array:
         """Diagonal and positive: squared scores stand in for the family's parameters."""
-        copies = jnp.where(rows.live, rows.frequencies, 1)
+        multipliers = rows.weights if self.family.weights_are == "multipliers" else 1
+        copies = jnp.where(rows.live, rows.frequencies * multipliers, 1)
         diagonal = jnp.concatenate([expected[None], slope[1:] ** 2 / copies])
         return jnp.eye(len(slope), dtype=slope.dtype)[:, :, None] * diagonal
 

@@ -26,3 +26,12 @@ def _stationary_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     evaluation, change = jax.jvp(lambda o: o.evaluate(theta), (objective,), (tangents[0],))
     hessian = restrict(evaluation.hessian, interior)
     return theta, -jnp.linalg.solve(hessian, jnp.where(interior, change.gradient, 0))
+
+
+def only_where(found: Array, inputs: Any) -> Any:
+    """`inputs`, which have no derivatives unless `found`.
+
+    A failed fit's derivatives are NaN, and in reverse mode 0 × NaN would carry that into every
+    input that it shares with other fits.
+    """
+    return jax.tree.map(lambda a: jnp.where(found, a, jax.lax.stop_gradient(a)), inputs)

@@ -49,7 +49,7 @@ def test_gradient_through_a_fit(family):
         solution = jg.core.fit(X, y, family, weights=weights, offset=offset, ridge=ridge)
         return jnp.sum(solution.coef * jnp.arange(1, 4)) + solution.deviance / 10
 
-    point = (X, COUNTS + 1, ONES, 0 * ONES, np.float64(0.7))
+    point = (X, COUNTS + 1, ONES, 0 * ONES, np.array([0, 0.7, 0.7]))
     both = jax.jit(jax.value_and_grad(score))
     gradient = both(point)[1]
     for k, argument in enumerate(point):
