@@ -7,7 +7,6 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm._compile import compiled
 from jaxglm.core.mixture.truncated import truncated_sampler
 from jaxglm.core.mixture.uniform import threefry, uniform_pair
 
@@ -78,7 +77,7 @@ def test_accepted_proposals_follow_the_truncated_distribution(name):
     family, distribution, cases = CASES[name]
     spread = {"poisson": None, "negative binomial": "alpha"}.get(name, "dispersion")
     columns = np.array(cases, float).T[..., None]
-    found = compiled(_propose, static_argnums=1)(family, spread, *columns)
+    found = jax.jit(_propose, static_argnums=1)(family, spread, *columns)
     y, accepted, scores, slopes = jax.tree.map(np.asarray, found)
     rng = np.random.default_rng(0)
     for k, (lower, upper, *parameters) in enumerate(cases):
@@ -98,4 +97,4 @@ def test_accepted_proposals_follow_the_truncated_distribution(name):
 def test_the_cipher_is_jaxs_own():
     key, first, second = np.random.default_rng(0).integers(2**32, size=(3, 2), dtype=np.uint32)
     expected = threefry_2x32(key, np.concatenate([first, second]))
-    np.testing.assert_array_equal(np.concatenate(compiled(threefry)(key, first, second)), expected)
+    np.testing.assert_array_equal(np.concatenate(jax.jit(threefry)(key, first, second)), expected)
