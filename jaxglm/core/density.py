@@ -11,7 +11,7 @@ from jaxglm.core.censored import BoundedRows, CensoredObjective, Censoring, prep
 from jaxglm.core.design import Design, dot
 from jaxglm.core.glm import Solution, is_valid
 from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.implicit import stationary
+from jaxglm.core.implicit import only_where, stationary
 from jaxglm.core.newton import minimize, restrict
 from jaxglm.core.status import Status, is_converged
 from jaxglm.families.base import Family
@@ -33,17 +33,19 @@ def solve_density(design: Design, rows: Rows, family: Family, ridge: Array | Non
     rows = replace(rows, y=jnp.where(rows.live, rows.y, rows.y[jnp.argmax(rows.live)]))
     basis, _, anchor, start = prepare(*stop_gradient((design, rows, family)))
     transform = jnp.eye(p + k, dtype=start.dtype).at[:p, :p].set(basis.transform)
-    count = jnp.where(rows.live, rows.frequencies, 0)
-    plain = _Penalized(
-        (basis.apply(design), *[None] * k),
-        BoundedRows(rows.y, rows.y, rows.weights, count, rows.offset),
-        *(family, anchor, None, "none"),
-    )
-    objective = plain
-    if ridge is not None:
-        objective = replace(plain, penalty=dot(transform.T * jnp.pad(ridge, (0, k)), transform))
+
+    def objective_of(design: Design, rows: Rows, family: Family, ridge: Any) -> _Penalized:
+        penalty = None if ridge is None else dot(transform.T * jnp.pad(ridge, (0, k)), transform)
+        copies = jnp.where(rows.live, rows.frequencies, 0)
+        bounded = BoundedRows(rows.y, rows.y, rows.weights, copies, rows.offset)
+        designs = (basis.apply(design), *[None] * k)
+        return _Penalized(designs, bounded, family, anchor, None, "none", penalty=penalty)
+
     box = GLMObjective.of(design, rows, family, anchor).box(basis.free)
-    minimum = minimize(stop_gradient(objective).evaluate, start, box)
+    inputs = design, rows, family, ridge
+    minimum = minimize(objective_of(*stop_gradient(inputs)).evaluate, start, box)
+    design, rows, family, ridge = only_where(valid & is_converged(minimum.status), inputs)
+    objective = objective_of(design, rows, family, ridge)
     theta, interior = stationary(objective, minimum.theta, minimum.interior), minimum.interior
 
     def covariance(hessian: Array) -> Array:
@@ -61,14 +63,14 @@ def solve_density(design: Design, rows: Rows, family: Family, ridge: Array | Non
     pull = 0 if ridge is None else dot(theta, dot(objective.penalty, theta))
     return Solution(
         coef=jnp.where(known, dot(basis.transform, theta[:p]), jnp.nan),
-        family=plain.unpack(tuple(theta[p:]))[0],
+        family=objective.unpack(tuple(theta[p:]))[0],
         status=status,
         unscaled_cov=jnp.where(known[:, None] & known, cov[:p, :p], jnp.nan),
         linear_predictor=basis.apply(design).matvec(theta[:p]) + rows.offset,
         deviance=2 * final.value - pull,
         pearson_chi2=jnp.full((), jnp.nan, start.dtype),
         dispersion=jnp.ones((), start.dtype),
-        nobs=jnp.sum(count),
+        nobs=jnp.sum(objective.rows.frequencies),
         rank=jnp.sum(basis.free),
         steps=minimum.steps,
         _working=None,  # type: ignore[arg-type]

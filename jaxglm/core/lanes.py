@@ -20,7 +20,15 @@ from jaxglm.core.narrow import for_lanes, solve_definite
 from jaxglm.core.newton import Minimum, minimize, restrict
 from jaxglm.core.objective import slopes
 from jaxglm.core.status import Status, is_converged
-from jaxglm.families import Binomial, Gaussian, Poisson, QuasiBinomial, QuasiPoisson, links
+from jaxglm.families import (
+    Binomial,
+    Gaussian,
+    NegativeBinomial,
+    Poisson,
+    QuasiBinomial,
+    QuasiPoisson,
+    links,
+)
 from jaxglm.families.base import Family
 
 _MOST_SCORING_STEPS = 8
@@ -158,7 +166,20 @@ def _start(objective: GLMObjective, free: Array, eta: Array, values: Array | Non
     _, coef, eta, _ = jax.lax.while_loop(
         lambda carry: carry[3] & (carry[0] < _MOST_SCORING_STEPS), step, first
     )
-    return jnp.append(coef, initial_values(eta))
+    found = initial_values(eta)
+    if values is None and names and isinstance(family, NegativeBinomial):
+        found = _closer_alpha(rows, family.link.inverse(eta), found)
+    return jnp.append(coef, found)
+
+
+def _closer_alpha(rows: Rows, mu: Array, alpha: Array) -> Array:
+    """The weighted moment estimate, but at least half the family's start, which errs upwards.
+
+    The slowest lane sets the time of all, and this saves it some Newton steps.
+    """
+    weights = rows.weights * rows.frequencies / (1 + alpha * mu) ** 2
+    excess = (rows.y - mu) ** 2 - rows.y
+    return jnp.fmax(jnp.sum(weights * excess) / jnp.sum(weights * mu**2), alpha / 2)
 
 
 def _describe(objective: GLMObjective, minimum: Minimum, free: Array, transform: Array) -> Lanes:

@@ -100,7 +100,7 @@ class CustomFit(LikelihoodFit):
         """μ, indexed like the data."""
         return self.predict().rename("fitted")
 
-    def residuals(self, kind: str = "response") -> pd.Series:
+    def residuals(self, kind: str = "response", *, seed: int | None = 0) -> pd.Series:
         """y − μ, indexed like the data. The other kinds need more than a log density."""
         check_choice(f"For {self.family.name}, the kind of residuals", kind, ["response"])
         return self._frame.expand(self._frame.response.values, name=kind) - self.fitted.to_numpy()

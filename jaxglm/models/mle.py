@@ -24,6 +24,10 @@ from jaxglm.models.summary import Summary, number
 
 #: The search ends with a Newton step under this many standard errors, which leaves its square.
 _TOLERANCE = 1e-7
+_NO_RESPONSE = (
+    "A fit from jaxglm.mle knows no response, so this does not apply. It works with profile, "
+    "influence, wald_test, bootstrap and cross_validate; compare fits by `aic`."
+)
 
 
 @double_precision
@@ -63,10 +67,7 @@ class _RowsOnly(ModelFrame):
 
     @property
     def response(self) -> Any:
-        raise InputError(
-            "A fit from jaxglm.mle knows no response, so this does not apply. It works with "
-            "profile, influence, wald_test, bootstrap and cross_validate; compare fits by `aic`."
-        )
+        raise InputError(_NO_RESPONSE)
 
 
 def _frame_for(table: pd.DataFrame, frequencies: Any) -> ModelFrame:
@@ -162,6 +163,10 @@ def _open_box(size: int) -> Box:
 class _AnyLikelihood(Family):
     """Stands where other fits have their family."""
 
+    @property
+    def link(self) -> Any:  # type: ignore[override]
+        raise InputError(_NO_RESPONSE)
+
     def __repr__(self) -> str:
         return "log_prob"
 
@@ -234,6 +239,10 @@ class MLEFit(Fit):
         tables = {"Parameters": self._coefficient_table()}
         notes = [note.message for note in self._notes]
         return Summary("Maximum likelihood", facts, tables, statistics, notes)
+
+    def residuals(self, *args: Any, **options: Any) -> pd.Series:
+        """Refused, since `log_prob` does not say what the response is."""
+        raise InputError(_NO_RESPONSE)
 
     def save(self, path: Any) -> None:
         """Refused, since a saved fit holds no code."""
