@@ -132,6 +132,6 @@ def prepare(design: Design, rows: Rows, family: Family) -> tuple[Basis, Design, 
 
 
 @compiled
-def descend(objective: Any, start: Array, box: Box, tol: Any) -> Minimum:
+def descend(objective: Any, start: Any, box: Box, tol: Any) -> Minimum:
     """Minimise any pytree that has an `evaluate` method."""
     return minimize(objective.evaluate, start, box, tol=tol)

@@ -137,7 +137,7 @@ class CensoredFit(LikelihoodFit):
             scores = pd.DataFrame(scores).groupby(codes).sum().to_numpy()
             scores = scores * np.sqrt(count / (count - 1))
         names = self._estimates.index[:p]
-        spread = np.linalg.qr(scores, mode="r").T
+        spread = np.transpose(np.linalg.qr(scores, mode="r"))
         return pd.DataFrame(self._covariance_from(root @ spread)[:p, :p], names, names)
 
     @double_precision
@@ -333,5 +333,5 @@ class CensoredFit(LikelihoodFit):
 
 
 @compiled
-def _row_slopes(objective: Any, theta: jax.Array) -> jax.Array:
+def _row_slopes(objective: Any, theta: Any) -> jax.Array:
     return objective.derivatives(predictors(objective.designs, theta), objective.rows, 1)[1]

@@ -88,9 +88,9 @@ def standard_errors(design: Design, slopes: np.ndarray, root: np.ndarray) -> np.
     )
 
 
-def expected_value(family: Family, *columns: Array) -> Array:
-    """E(Y | bounds), from the columns lower, upper, eta and weights."""
-    return truncated_mean(family, *columns[:3], family.dispersion, columns[3])
+def expected_value(family: Family, lower: Array, upper: Array, eta: Array, weights: Array) -> Array:
+    """E(Y | bounds) under the family's own dispersion."""
+    return truncated_mean(family, lower, upper, eta, family.dispersion, weights)
 
 
 def _value(quantity: Quantity, eta: Array, weights: Array, left: Array, right: Array) -> Array:

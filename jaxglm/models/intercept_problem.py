@@ -68,7 +68,8 @@ class InterceptProblem(LikelihoodProblem):
         return replace(changed, frequencies=frequencies)
 
     def posterior(self, estimates: np.ndarray, nodes: int) -> Posterior:
-        found = posterior(self._marginal(nodes), self.to_theta(estimates))
+        theta: Any = self.to_theta(estimates)
+        found = posterior(self._marginal(nodes), theta)
         return jax.tree.map(lambda a: np.asarray(a)[..., : len(self.groups.labels)], found)
 
     def loglik_at(self, estimates: np.ndarray, nodes: int | None = None) -> np.ndarray:
@@ -98,7 +99,7 @@ class InterceptProblem(LikelihoodProblem):
             theta[-1] = np.sqrt(phi / np.mean(self.objective.rows.weights[: self.n]))
         return theta
 
-    def _search(self, theta: np.ndarray) -> tuple[Minimum, np.ndarray]:
+    def _search(self, theta: Any) -> tuple[Minimum, np.ndarray]:
         if theta[-1] == 0:  # The gradient vanishes there, whatever the data.
             theta = np.append(theta[:-1], self._first_guess()[-1] / 4)
         minimum = self._descend(theta, self._marginal(self.nodes))
@@ -108,8 +109,13 @@ class InterceptProblem(LikelihoodProblem):
         # σ = 0 is a smooth maximum in σ, which the search meets only up to its tolerance.
         if is_converged(minimum.status) and theta[-1] ** 2 * hessian[-1, -1] < 1e-10:
             theta[-1], interior[-1] = 0.0, False
-            minimum = minimum._replace(status=Status.BOUNDARY)
-        changes: dict[str, Any] = {"theta": theta, "step": step, "interior": interior}
+        status = minimum.status if interior[-1] else Status.BOUNDARY
+        changes: dict[str, Any] = {
+            "status": status,
+            "theta": theta,
+            "step": step,
+            "interior": interior,
+        }
         evaluation = minimum.evaluation._replace(hessian=hessian)
         return minimum._replace(evaluation=evaluation, **changes), np.zeros_like(self._live)
 

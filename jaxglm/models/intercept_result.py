@@ -156,7 +156,7 @@ class RandomInterceptFit(LikelihoodFit):
             tails = np.full((2, 2, len(codes)), -np.inf)
             for point, mass in zip(*self._prior(self._outcome.estimates), strict=True):
                 tails = np.logaddexp(tails, np.log(mass) + self._tails_at_bounds(self._eta + point))
-            values = residuals.randomized_quantile(*tails, seed)
+            values = residuals.randomized_quantile(tails[0], tails[1], seed)
         return self._frame.expand(values, name=kind)
 
     @double_precision

@@ -134,12 +134,12 @@ class LikelihoodFit(Fit):
     # Estimates.
 
     @lazy
-    def _estimates(self) -> pd.Series:  # type: ignore[override]
+    def _estimates(self) -> pd.Series:
         names = [*self._frame.predictor.columns, *self._parameter_names]
         return pd.Series(self._outcome.estimates, names)
 
     @lazy
-    def _covariance(self) -> np.ndarray:  # type: ignore[override]
+    def _covariance(self) -> np.ndarray:
         return self._covariance_from(self._outcome.root)
 
     def _covariance_from(self, root: np.ndarray) -> np.ndarray:
@@ -211,8 +211,9 @@ class LikelihoodFit(Fit):
 
     @lazy
     def _null_space(self) -> np.ndarray:
-        frame, everything = self._frame, np.ones(self._n_coef, bool)
-        weights = pad(frame.weights * frame.frequencies, 0.0)
+        frame = self._frame
+        everything: Any = np.ones(self._n_coef, bool)
+        weights: Any = pad(frame.weights * frame.frequencies, 0.0)
         directions = np.asarray(null_space(frame.predictor.padded, weights, everything))
         return directions[:, np.isnan(self._outcome.estimates[: self._n_coef])]
 
@@ -224,12 +225,13 @@ class LikelihoodFit(Fit):
         return np.array([rowwise(_log_tails, self.family, y, eta, weights) for y in ends])
 
     def _quantile_residuals(self, eta: np.ndarray, seed: int | None) -> np.ndarray:
-        return residuals.randomized_quantile(*self._tails_at_bounds(eta), seed)
+        below, at = self._tails_at_bounds(eta)
+        return residuals.randomized_quantile(below, at, seed)
 
     # Words.
 
     @lazy
-    def _notes(self) -> list[Note]:  # type: ignore[override]
+    def _notes(self) -> list[Note]:
         return self._solution_notes()
 
     def _solution_notes(self) -> list[Note]:

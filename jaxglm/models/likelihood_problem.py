@@ -132,7 +132,7 @@ class LikelihoodProblem:
         free[: self.p] = self.basis.free
         for k, parameter in enumerate(self.family.estimated, self.p + self._has_dispersion):
             lower[k], upper[k] = parameter.lower, parameter.upper
-        return Box(free, lower, upper)  # type: ignore[arg-type]
+        return Box(free, lower, upper)
 
     def with_rows(self, **vectors: np.ndarray) -> Self:
         """This problem with other `frequencies` or another `offset`, given unpadded."""
@@ -140,7 +140,7 @@ class LikelihoodProblem:
         rows = replace(self.objective.rows, **{name: getattr(plain.rows, name) for name in vectors})
         return replace(self, plain=plain, objective=replace(self.objective, rows=rows))
 
-    def to_estimates(self, theta: np.ndarray) -> np.ndarray:
+    def to_estimates(self, theta: Any) -> np.ndarray:
         """From θ, of shape (P,) or (m, P). Aliased coefficients are NaN."""
         estimates, p = np.array(theta), self.p
         coef = theta[..., :p] @ self.basis.transform.T
@@ -202,7 +202,7 @@ class LikelihoodProblem:
         objective = self.objective if objective is None else objective
         return _to_numpy(descend(objective, theta, self.box, _TOLERANCE))
 
-    def _search(self, theta: np.ndarray) -> tuple[Minimum, np.ndarray]:
+    def _search(self, theta: Any) -> tuple[Minimum, np.ndarray]:
         minimum, on_edge = self._descend(theta), np.zeros(len(self.plain.rows.y), bool)
         if self.objective.barrier is None or is_converged(minimum.status):
             return minimum, on_edge
@@ -244,21 +244,21 @@ class LikelihoodProblem:
         rows, support = self.objective.rows, self.family.support
         return self._live * (1.0 * (rows.upper >= support.upper) - (rows.lower <= support.lower))
 
-    def _eta(self, theta: np.ndarray) -> np.ndarray:
+    def _eta(self, theta: Any) -> np.ndarray:
         return times(self.design, theta[: self.p]) + self.objective.rows.offset
 
     def _judge(
         self, minimum: Minimum, status: Status, on_edge: np.ndarray, infinite: np.ndarray
     ) -> tuple[Status, np.ndarray]:
         """The true status and the rows on an edge. Fills in `infinite`."""
-        live, side, free, p = self._live, self._side, self.basis.free, self.p
+        live, side, free, p = self._live, self._side, np.asarray(self.basis.free), self.p
         directions = existence.null_directions(self.design, live & (side == 0), free)
         if directions.size and existence.null_directions(self.design, live, free).size:
             return Status.SINGULAR, on_edge
         if on_edge.any():
             return Status.BOUNDARY, on_edge
 
-        step, solved = minimum.step, is_converged(status)
+        step, solved = np.asarray(minimum.step), is_converged(status)
         drift = np.abs(times(self.design, step[:p])) * live
         # Rows that escape keep the solver going, with steps that do not shrink.
         quick = solved and minimum.steps < 12

@@ -79,8 +79,8 @@ class Model(NamedTuple):
     ) -> tuple[pd.DataFrame, list[np.ndarray]]:
         """Each row's effect of each variable, and the gradients of their averages."""
         # An offset that was passed as an argument does not move with any variable.
-        held = {"offset": 0.0} if "offset" in self.frame.arguments else {}
-        rows_of = partial(self.frame.new_rows, weights=1.0, **held)
+        held = 0.0 if "offset" in self.frame.arguments else None
+        rows_of = partial(self.frame.new_rows, weights=1.0, offset=held)
         fixed = offset - rows_of(data).offset
         slope = self.quantity.slopes(here.eta, self.setting)[:, 0]
         bend = self._bend(here.eta) if with_gradients else np.zeros(0)

@@ -53,13 +53,13 @@ class NPMLFit(RandomInterceptFit):
         )
         estimates = self._restate(theirs)
         outcome = Outcome(
-            *(estimates, np.zeros_like(estimates), jacobian @ _root(mixture._covariance)),
-            *(
-                mixture.loglik,
-                mixture.status,
-                np.zeros_like(estimates),
-                np.zeros(frame.n_used, bool),
-            ),
+            estimates,
+            error=np.zeros_like(estimates),
+            root=jacobian @ _root(mixture._covariance),
+            loglik=mixture.loglik,
+            status=mixture.status,
+            infinite=np.zeros_like(estimates),
+            on_edge=np.zeros(frame.n_used, bool),
         )
         super().__init__(
             frame, family, outcome, [*own, "intercept_sd", *labels], _jacobian=jacobian

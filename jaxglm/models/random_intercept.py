@@ -64,7 +64,7 @@ def random_intercept(
     """
     family = likelihood_family(family, "random_intercept")
     check_choice("distribution", distribution, ["normal", "npml"])
-    npml = {"components": components, "starts": starts, "seed": seed}
+    npml: dict[str, Any] = {"components": components, "starts": starts, "seed": seed}
     npml = {name: value for name, value in npml.items() if value is not None}
     if distribution == "normal" and npml:
         raise InputError(f"{next(iter(npml))}= belongs to distribution='npml'.")
@@ -238,7 +238,7 @@ class NormalInterceptFit(RandomInterceptFit):
         return left + (right - left) * (drawn - low) / (high - low)
 
     @lazy
-    def _notes(self) -> list[Note]:  # type: ignore[override]
+    def _notes(self) -> list[Note]:
         notes = self._solution_notes()
         if self._quadrature_error > _tolerance(self._groups):
             remedy = "Raise nodes=, or leave it out." if self.nodes < _NODES[-2] else "Try 'npml'."

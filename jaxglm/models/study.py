@@ -160,7 +160,7 @@ def draw_around(
 
 
 @compiled
-def _draw(family: Family, key: jax.Array, index: int, eta: jax.Array, weights: jax.Array) -> Any:
+def _draw(family: Family, key: jax.Array, index: int, eta: Any, weights: Any) -> Any:
     mean, support = family.link.inverse(eta), family.support
     draw = family.sample(jax.random.fold_in(key, index), eta, family.dispersion, weights)
     return jax.numpy.where((mean >= support.lower) & (mean <= support.upper), draw, np.nan)

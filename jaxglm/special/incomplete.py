@@ -90,7 +90,7 @@ def _node_sums(
     """Partial derivatives of the integrand's mean over (0, end), without storing the nodes."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES[end.dtype.itemsize])
 
-    def add(totals: tuple[Array, ...], node: Array) -> tuple[tuple[Array, ...], None]:
+    def add(totals: tuple[Array, ...], node: Any) -> tuple[tuple[Array, ...], None]:
         def height(shape: Array, rate: Array, x: Array | None) -> Array:
             return node[1] * jnp.exp(_exponent(end * node[0], shape, rate, x))
 

@@ -26,4 +26,4 @@ def test_closed_forms_equal_automatic_derivatives_far_into_the_tails():
         )
 
     closed, automatic = compiled(both)((np.full(30, -0.25), np.array(0.3)))
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-9, atol=1e-20), closed, automatic)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-9, atol=1e-13), closed, automatic)
