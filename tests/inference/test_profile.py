@@ -77,6 +77,7 @@ def test_joint_region_and_plots(poisson_fit):
     ax = draw(joint["x"], level=0.9)
     assert ax.lines[1].get_ydata()[0] == pytest.approx(stats.chi2(1).ppf(0.9))
     assert len(jg.plot(jg.profile(poisson_fit)).axes) >= 4
+    assert jg.plot(joint).axes[0].get_ylabel() == "Intercept"
     plt.close("all")
 
 

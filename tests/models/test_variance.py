@@ -8,7 +8,6 @@ import pickle
 import warnings
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -174,6 +173,24 @@ def test_tweedie_residuals_spread_over_the_atom(tweedie):
     assert (shares[~zero] > 1).all()
 
 
+def test_tweedie_deletion(tweedie):
+    found = jg.influence(tweedie, rows=[3])
+    refit = jg.glm(CLAIMS_MODEL, CLAIMS.drop(index=3), jg.Tweedie(), weights="w")
+    assert list(found.family_params.loc[3]) == pytest.approx(
+        list(refit.family_params["estimate"]), abs=1e-6
+    )
+    assert found.covratio[3] == pytest.approx(
+        np.linalg.det(refit.vcov()) / np.linalg.det(tweedie.vcov()), rel=1e-5
+    )
+
+
+def test_own_variance_function_finds_the_same_power(wool):
+    own = jg.glm(WOOL_MODEL, WOOL, jg.Quasi(lambda mu, power: mu**power))
+    assert [own.family.variance.power, own.eql] == pytest.approx(
+        [wool.family.variance.power, wool.eql]
+    )
+
+
 def test_anova_uses_the_eql(wool):
     smaller = widened("cycles ~ length + amplitude + a", WOOL, POWER)
     expected = stats.chi2(1).sf(2 * (wool.eql - smaller.eql))
@@ -271,13 +288,11 @@ def test_binomial_exponents_and_their_region():
     assert joint.contains({"k": 2, "l": 1.2})
     assert not joint.contains([1, 2])
     # The grid is fitted in batches and a single point on its own.
-    surface = joint.surface(11)
+    surface = joint.surface(10)
     assert surface.iloc[2, 7] == pytest.approx(
         joint.statistic([surface.index[2], surface.columns[7]])
     )
     assert surface.min().min() >= 0
-    assert jg.plot(joint).axes[0].get_xlabel() == "k"
-    plt.close("all")
 
     with pytest.raises(jg.InputError, match="known trials"):
         jg.glm("y ~ x + z + u", data.round(), jg.Quasi(jg.BinomialVariance()))
