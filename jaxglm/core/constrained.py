@@ -12,7 +12,7 @@ from jaxglm.core.variance_objective import PearsonObjective
 
 
 @compiled
-def held_minima(objective: Any, basis: Array, starts: Array, box: Box) -> Minimum:
+def held_minima(objective: Any, basis: Any, starts: Array, box: Box) -> Minimum:
     """Minimise over u, where θ = basis @ u, from each row of `starts`.
 
     The entries of u that `box` does not free keep their start. Each evaluation's `value` is minus

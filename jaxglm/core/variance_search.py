@@ -19,7 +19,7 @@ from jaxglm.core.design import Design
 from jaxglm.core.glm import Hints, Solution, solve
 from jaxglm.core.glm_objective import Rows
 from jaxglm.core.glm_start import average_response
-from jaxglm.core.implicit import stationary
+from jaxglm.core.implicit import only_where, stationary
 from jaxglm.core.newton import Box, Evaluation, Minimum, State
 from jaxglm.core.status import Status, is_converged
 from jaxglm.core.variance_objective import JointObjective, PearsonObjective
@@ -167,7 +167,7 @@ class VarianceModel:
             status = jnp.where(has_eql(self.rows, solution.family), status, Status.INVALID_INPUT)
         usable = (status != Status.INVALID_INPUT) & (status != Status.NO_START)
         _, relative = self._dispersions(search.theta)
-        fields = solution.__dict__ | {
+        fields: dict[str, Any] = solution.__dict__ | {
             "coef": jnp.where(usable, solution.coef, jnp.nan),
             "family": self.at(jnp.where(usable, search.theta, jnp.nan))[1],
             "status": status.astype(jnp.int32),
@@ -227,5 +227,6 @@ def solve_with_variance(design: Design, rows: Rows, family: Family) -> VarianceS
     start = fixed.begin(jnp.full_like(box.lower, jnp.nan)), jnp.full(p, jnp.nan, dtype)
     state, coef = jax.lax.while_loop(lambda carry: newton.running(carry[0]), iterate, start)
     search = newton.conclude(state, box)
+    model = only_where(is_converged(search.status), model)
     search = search._replace(theta=stationary(model, search.theta, search.interior))
     return model.conclude(search, model.glm_at(search.theta, coef))

@@ -46,7 +46,7 @@ class Tweedie(Family):
         if type(power) is float:
             _check_power(power)
             support = REAL if power == 0 else POSITIVE if power >= 2 else NON_NEGATIVE
-        exact = {0: Gaussian, 1: Poisson}.get(power) if type(power) is float else None
+        exact = {0.0: Gaussian, 1.0: Poisson}.get(power) if type(power) is float else None
         self.__dict__.update(_support=support, _exact=exact and exact(self.link))
         if exact is Poisson:
             if self.dispersion not in (None, 1):

@@ -92,7 +92,7 @@ def _fingerprint(fit: Fit) -> str:
         trials = frame.weights
     elif fit.family.discrete:
         copies = copies * frame.weights
-    columns = [response.values, copies]
+    columns: list[Any] = [response.values, copies]
     if response.is_censored:
         columns += [response.lower, response.upper]
     if fit.family.discrete and trials is not None and (trials != 1).any():

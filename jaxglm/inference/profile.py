@@ -13,10 +13,11 @@ from jaxglm.errors import ConvergenceWarning, InputError, warn
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.inference.profile_refits import Axis, Refits
 from jaxglm.models.base import Fit, check_count, critical_value, listing
+from jaxglm.models.glm_result import GLMFit
 
 
 @overload
-def profile(fit: Fit, parameter: str) -> "Profile": ...
+def profile(fit: Fit, parameter: str) -> "Profile": ...  # type: ignore[overload-overlap]
 @overload
 def profile(fit: Fit, parameter: Sequence[str] | None = None) -> "JointProfile": ...
 @double_precision
@@ -137,7 +138,7 @@ class Profile:
             values = _numbers(values)
             points = self._axis.coordinate(values)
         statistic, fit = self._refits(points[:, None]), self._refits.fit
-        slope = fit.dispersion if self.criterion == "deviance" else -0.5
+        slope = fit.dispersion if isinstance(fit, GLMFit) and self.criterion == "deviance" else -0.5
         criterion = self._refits.best + slope * statistic
         return pd.DataFrame({"value": values, "statistic": statistic, self.criterion: criterion})
 

@@ -1,7 +1,7 @@
 """Refit a model with some parameters held, and measure how much worse it has become."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -169,7 +169,7 @@ class Refits:
             n: v for n, v, k in zip(self.names, values, self.positions, strict=True) if k >= p
         }
         if isinstance(problem, VarianceProblem):
-            solution = replace(problem, pinned=tuple(pinned)).solve(start)
+            solution: Any = replace(problem, pinned=tuple(pinned)).solve(start)
             value = self._search_drop(solution._search.evaluation.value)
         else:
             problem = replace(problem, family=problem.family.with_values(pinned))
@@ -182,7 +182,7 @@ class Refits:
             return np.inf
         return float(value) if solution.status <= Status.SEPARATION else np.nan
 
-    def _search_drop(self, value: np.ndarray) -> float:
+    def _search_drop(self, value: Any) -> Any:
         # Against the search's own value, from which the reported EQL may differ by a constant.
         assert isinstance(self.fit, VarianceFit)
         return 2 * (value - self.fit._solution._search.evaluation.value)
@@ -223,7 +223,8 @@ class Batches:
         steps = np.where(np.isfinite(steps), steps, 1)
 
         # u is θ, with one entry replaced for each parameter by the linear function that it follows.
-        forward, self.held = identity.copy(), []
+        forward = identity.copy()
+        self.held: list[int] = []
         for position, name in zip(positions, names, strict=True):
             slope = self._slope(position, name, steps)
             pivot = int(
@@ -245,7 +246,7 @@ class Batches:
         self.value = self._minima(self.basis, self.centre[None], self.free).evaluation.value[0]
         self.tangent = identity[:, self.held]
         self.tangent[others] = -np.linalg.lstsq(
-            hessian[np.ix_(others, others)], hessian[np.ix_(others, self.held)]
+            hessian[np.ix_(others, others)], hessian[np.ix_(others, np.array(self.held))]
         )[0]
         with np.errstate(invalid="ignore"):
             scales = np.sqrt(np.diag(np.linalg.pinv(self.tangent.T @ hessian @ self.tangent)))

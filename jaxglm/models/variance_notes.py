@@ -78,7 +78,7 @@ def check_variance(frame: ModelFrame, problem: Problem) -> list[Note]:
 
 
 @compiled
-def _started(family: Family, y: Array) -> Family:
+def _started(family: Family, y: Any) -> Family:
     ones = jnp.ones_like(y)
     values = family.initial_values(ones, None, ones, ones)
     return family.with_values({p.name: values[p.name] for p in family.estimated})

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
@@ -56,7 +55,7 @@ class VarianceProblem(Problem):
             solution = self._plain(*jax.device_get(inner)).solve(coef)
             if not newton.running(jax.device_get(state)):
                 return jax.device_get(_conclude(model, state, solution))
-            coef = solution.coef if solution.converged else coef
+            coef = np.asarray(solution.coef) if solution.converged else coef
             state, inner = _advance(model, state, solution, max_steps)
 
     def model(self) -> VarianceModel:
@@ -108,7 +107,7 @@ objective_of = compiled(VarianceModel.objective)
 
 @compiled
 def _begin(
-    model: VarianceModel, dispersion: Design | None, values: Array, rest: Array
+    model: VarianceModel, dispersion: Design | None, values: Any, rest: Any
 ) -> tuple[State, tuple[Rows, Family]]:
     if model.has_dispersion:
         log_phi = rest[0] if dispersion is None else dispersion.matvec(rest)

@@ -67,7 +67,7 @@ class VarianceFit(QuasiFit):
             and options.get("interval") == "prediction"
             and self._dispersion_columns
         ):
-            given = {name: options.get(name) for name in ("offset", "weights")}
+            given: dict[str, Any] = {name: options.get(name) for name in ("offset", "weights")}
             rows = self._frame.new_rows(data, **given)
             relative = self._dispersion_of(rows.extra_designs[ROLE]) / self._ml_dispersion
             options["weights"] = rows.expand(rows.weights / relative).to_numpy()
@@ -117,7 +117,7 @@ class VarianceFit(QuasiFit):
         return QuasiFit(self._frame, self._problem.held(self._solution), self._solution, self._cov)
 
     @lazy
-    def _weights(self) -> np.ndarray:  # type: ignore[override]
+    def _weights(self) -> np.ndarray:
         return self._held._weights
 
     @lazy
@@ -175,7 +175,7 @@ class VarianceFit(QuasiFit):
         return int(self._estimates.notna().sum()) + (unlisted and not self._dispersion_columns)
 
     @property
-    def _theta(self) -> np.ndarray:
+    def _theta(self) -> Any:
         return np.append(self._solution._working.theta, self._solution._search.theta)
 
     @property
@@ -231,7 +231,7 @@ class VarianceFit(QuasiFit):
         objective = None if solution._working.on_edge.any() else problem.objective(solution)
         if objective is None:
             return None
-        free = np.ones(len(self._theta), bool)
+        free: Any = np.ones(len(self._theta), bool)
         free[: self._n_coef] = solution._working.basis.free
         if solution._dispersion_basis is not None:
             free[-len(self._dispersion_columns) :] = solution._dispersion_basis.free
@@ -239,7 +239,7 @@ class VarianceFit(QuasiFit):
         return LocalModel(objective, self._theta, box, lambda t: problem.to_estimates(solution, t))
 
 
-def _inverse(hessian: np.ndarray, interior: np.ndarray) -> np.ndarray:
+def _inverse(hessian: Any, interior: Any) -> np.ndarray:
     """The inverse of the interior block, NaN if that is not positive definite; 0 elsewhere."""
     inverse, inside = np.zeros_like(hessian), np.ix_(interior, interior)
     try:
