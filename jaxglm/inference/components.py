@@ -185,10 +185,10 @@ def _refit_all(
                 loglik, status = best_for_responses(
                     X, membership, observed, responses, batch, as_arrays(problem.family), own
                 )
-                loglik = np.where(np.isin(status, _AT_THE_TOP), loglik, np.nan)
+                reached = np.where(np.isin(status, _AT_THE_TOP), loglik, np.nan)
                 # If the larger model finds only spikes, the smaller one's maximum is its best.
                 spikes = (np.asarray(status) == Status.COLLAPSED) & (count > layout.components)
-                pair.append(np.where(spikes, -np.inf, loglik)[:size])
+                pair.append(np.where(spikes, -np.inf, reached)[:size])
             logliks.append(pair)
             advance(size)
     return np.concatenate(logliks, axis=1)

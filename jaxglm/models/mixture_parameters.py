@@ -35,7 +35,8 @@ class Catalogue:
     def __init__(
         self, layout: Layout, columns: Sequence[str], membership: Sequence[str] | None
     ) -> None:
-        count, names = layout.components, []
+        count = layout.components
+        names: list[str] = []
 
         def add(name: str, varies: bool = True) -> np.ndarray:
             names.extend(f"{name}[{k}]" if varies else name for k in range(count))
@@ -49,7 +50,7 @@ class Catalogue:
         )
         proportions = add("proportion")
         odds = np.array([add(f"membership {name}") for name in membership or ["Intercept"]])
-        self.names = np.array(names, object)
+        self.names = np.array(names, np.object_)
         self.places = Parameters(coef, proportions=proportions, membership=odds, **spread)
         self._constant = membership is None
 

@@ -89,7 +89,8 @@ def rows_for(fit: MixtureState, data: Any, offset: Any, weights: Any) -> tuple[A
 def _not_estimable(own: np.ndarray, new: np.ndarray, coef: np.ndarray) -> np.ndarray:
     if not np.isnan(coef).any():
         return np.zeros(len(new), bool)
-    weights, everything = pad(np.ones(len(own)), 0.0), np.ones(len(coef), bool)
+    weights: Any = pad(np.ones(len(own)), 0.0)
+    everything: Any = np.ones(len(coef), bool)
     directions = np.asarray(null_space(Design(pad(own)), weights, everything))
     return (np.abs(new @ directions) > 1e-9 * np.abs(own).max(axis=0) @ np.abs(directions)).any(
         axis=1

@@ -18,7 +18,7 @@ from jaxglm.core.mixture.finish import finish
 from jaxglm.core.mixture.layout import Layout, Parameters
 from jaxglm.core.mixture.likelihood import Observations
 from jaxglm.core.mixture.problem import Problem, prepare
-from jaxglm.core.mixture.search import Method, MixtureSolution, best_of, conclude, search
+from jaxglm.core.mixture.search import Method, best_of, conclude, search
 from jaxglm.core.status import Status
 from jaxglm.errors import InputError
 from jaxglm.families import Family
@@ -151,10 +151,9 @@ class MixtureProblem:
         censoring = bounds.censoring
         if censoring == "none" and frame.response.is_censored and options.method == "mcem":
             censoring = "one-sided"
-        layout = checked_layout(
-            *(family, options.components, varying_columns(frame, options.varying, strict=False)),
-            *(options.shared_dispersion, membership, censoring, options.algorithm()),
-        )
+        varying = varying_columns(frame, options.varying, strict=False)
+        count, shared, method = options.components, options.shared_dispersion, options.algorithm()
+        layout = checked_layout(family, count, varying, shared, membership, censoring, method)
         _check_size(layout, units, family)
         X = frame.predictor.design.to_numpy()
         return cls(X, membership, frame.offset, bounds, units, family, layout)
@@ -162,7 +161,7 @@ class MixtureProblem:
     def padded(self) -> tuple[np.ndarray, np.ndarray | None, Observations]:
         """The designs and rows, padded with rows of no copies."""
         lower, upper, y = self.bounds
-        ends = (None, None) if self.layout.censoring == "none" else (lower, upper)
+        ends: tuple[Any, Any] = (None, None) if self.layout.censoring == "none" else (lower, upper)
         rows = Observations(y, self.units.weights, None, self.offset, *ends, self.units.group)
         X, membership, rows = jax.tree.map(pad, (self.X, self.membership, rows))
         return X, membership, replace(rows, copies=pad(self.units.copies, 0.0))
@@ -171,10 +170,11 @@ class MixtureProblem:
         problem = _to_numpy(prepare(*self.padded(), as_arrays(self.family), self.layout))
         return replace(problem, guess=np.zeros((self.layout.components, len(problem.residuals))))
 
-    def solve(
-        self, options: Options, given: Sequence[Parameters | np.ndarray] = ()
-    ) -> MixtureSolution:
-        """Search from the generated starts, and from given parameters or (n, K) posteriors."""
+    def solve(self, options: Options, given: Sequence[Parameters | np.ndarray] = ()) -> Any:
+        """Search from the generated starts, and from given parameters or (n, K) posteriors.
+
+        Returns a `MixtureSolution` with NumPy leaves.
+        """
         problem, method = self.prepared(), options.algorithm()
         generated = min(options.starts, 1) if self.layout.components == 1 else options.starts
         starts = new_starts(self.layout, len(given) + generated, options.seed, first=len(given))

@@ -163,9 +163,7 @@ def _log_tails(family: Family, eta: Array, spread: Array, weights: Array, y: Arr
 
 
 @compiled
-def _draw(
-    family: Family, key: Array, index: int, eta: Array, spread: Array, weights: Array
-) -> Array:
+def _draw(family: Family, key: Array, index: int, eta: Any, spread: Any, weights: Any) -> Array:
     family, mean = _at(family, spread), family.link.inverse(eta)
     draw = family.sample(jax.random.fold_in(key, index), eta, family.dispersion, weights)
     return jnp.where((mean >= family.support.lower) & (mean <= family.support.upper), draw, jnp.nan)

@@ -142,12 +142,12 @@ class MixtureState(Fit):
         return Catalogue(self._problem.layout, frame.predictor.columns, membership)
 
     @lazy
-    def _estimates(self) -> pd.Series:  # type: ignore[override]
+    def _estimates(self) -> pd.Series:
         free = self._catalogue.free
         return pd.Series(flatten(self._found.params)[free], self._catalogue.names[free].tolist())
 
     @lazy
-    def _covariance(self) -> np.ndarray:  # type: ignore[override]
+    def _covariance(self) -> np.ndarray:
         return self._found.cov[np.ix_(self._catalogue.free, self._catalogue.free)]
 
     @property
@@ -160,7 +160,7 @@ class MixtureState(Fit):
         return distinct_optima(self._found.starts, resolution)
 
     @lazy
-    def _notes(self) -> list[Note]:  # type: ignore[override]
+    def _notes(self) -> list[Note]:
         frame, found, free = self._frame, self._found, self._catalogue.free
         notes = [] if frame.response.is_censored else check_response(frame, self._problem.family)
         notes += aliasing_notes(self._estimates.index[self._estimates.isna()].tolist())

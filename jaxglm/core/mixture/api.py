@@ -183,9 +183,7 @@ def _observations(
 
 
 @partial(compiled, static_argnames="shape")
-def _with_randomness(
-    kinds: Array, theta: Array, key: Array | None, shape: tuple[int, int]
-) -> Start:
+def _with_randomness(kinds: Any, theta: Array, key: Array | None, shape: tuple[int, int]) -> Start:
     size = math.prod(shape)
     bits = jax.random.bits(
         jax.random.key(0) if key is None else key, (len(kinds), size + 2), "uint32"

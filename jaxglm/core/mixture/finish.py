@@ -45,7 +45,7 @@ class End(NamedTuple):
 
 @stage()
 def finish(
-    problem: Problem, wanted: Array, theta: Array, status: Array, polish: Any, allowance: Array
+    problem: Problem, wanted: Any, theta: Any, status: Any, polish: Any, allowance: Any
 ) -> End:
     """Finish a batch of runs, which stopped at `theta` (S, P) with `status` (S,).
 

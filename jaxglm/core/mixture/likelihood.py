@@ -204,8 +204,8 @@ class Mixture:
         )
         place = jnp.zeros_like(self.queue).at[self.queue].set(jnp.arange(n, dtype=self.queue.dtype))
         found = jnp.moveaxis(found, 0, 2).reshape(*found.shape[1:3], -1)[..., place]
-        return structure.unflatten(
-            jnp.where(censored, *pair) for pair in zip(found, others, strict=True)
+        return jax.tree.unflatten(
+            structure, [jnp.where(censored, *pair) for pair in zip(found, others, strict=True)]
         )
 
     def memberships(self, theta: Array, log_cells: Array) -> Memberships:

@@ -102,9 +102,7 @@ class Problem:
 
 
 @partial(compiled, up_to=1200, static_argnames="layout")
-def prepare(
-    X: Array, membership: Any, rows: Observations, family: Family, layout: Layout
-) -> Problem:
+def prepare(X: Any, membership: Any, rows: Observations, family: Family, layout: Layout) -> Problem:
     """Condition the designs, (n, p) and (n, q) or None, and fit one component roughly."""
     dtype, valid = X.dtype, _is_valid(X, membership, rows, family)
     # The ignored rows copy a live one, so that they cannot leak NaN into a derivative.

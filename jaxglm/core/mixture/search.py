@@ -72,8 +72,8 @@ class Method(NamedTuple):
             raise InputError(
                 f"draws goes up to {sizes.max():,}: raise max_draws ({max_draws:,}) too."
             )
-        least = sizes[np.minimum(np.arange(max_steps), len(sizes) - 1)].astype(np.int32)
-        schedule = Schedule(least, np.int32(max_draws if automatic else 0))
+        by_step = sizes[np.minimum(np.arange(max_steps), len(sizes) - 1)].astype(np.int32)
+        schedule = Schedule(by_step, np.int32(max_draws if automatic else 0))
         return cls(name, float(tol), int(max_steps), schedule)
 
 
@@ -265,7 +265,7 @@ def _information_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
 
 @stage(static_argnames="layout")
 def best_for_responses(
-    X: Array,
+    X: Any,
     membership: Any,
     rows: Observations,
     responses: Any,
