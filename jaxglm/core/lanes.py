@@ -147,7 +147,7 @@ def _start(objective: GLMObjective, free: Array, eta: Array, values: Array | Non
     # Scoring converges quadratically only under the canonical link. Otherwise Newton is quicker.
     enough = 1e-4 if _is_canonical(family) else 1.0
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: Any) -> Any:
         count, _, eta, _ = carry
         (slope,) = slopes(lambda eta: held.unit_deviance(rows.y, eta[0]) / 2, (eta,))
         information = held.information(eta)

@@ -35,7 +35,7 @@ class RowModel(NamedTuple):
         leaves = (theta[ends[k] : ends[k + 1]].reshape(s) for k, s in enumerate(self.shapes))
         return jax.tree.unflatten(self.structure, leaves)
 
-    def __call__(self, theta: Array, row: Any) -> Array:
+    def at(self, theta: Array, row: Any) -> Array:
         return self.log_prob(self.params(theta), row)
 
 
@@ -65,33 +65,33 @@ class RowLikelihood:
         return Evaluation(value, gradient, hessian, jnp.ones_like(value))
 
     def _loss(self, rows: DataRows, theta: Array) -> Array:
-        return -jnp.sum(rows.frequencies * jax.vmap(self.model, (None, 0))(theta, rows.data))
+        return -jnp.sum(rows.frequencies * jax.vmap(self.model.at, (None, 0))(theta, rows.data))
 
 
 @compiled
-def row_scores(objective: RowLikelihood, theta: Array) -> tuple[Array, Array]:
+def row_scores(objective: RowLikelihood, theta: Any) -> tuple[Array, Array]:
     """Each row's log-likelihood, (n,), and its gradient, (n, P)."""
-    return jax.vmap(jax.value_and_grad(objective.model), (None, 0))(theta, objective.rows.data)
+    return jax.vmap(jax.value_and_grad(objective.model.at), (None, 0))(theta, objective.rows.data)
 
 
 @compiled
-def information(objective: RowLikelihood, theta: Array) -> Array:
+def information(objective: RowLikelihood, theta: Any) -> Array:
     return objective.evaluate(theta).hessian
 
 
 @compiled
-def own_logliks(objective: RowLikelihood, thetas: Array) -> Array:
+def own_logliks(objective: RowLikelihood, thetas: Any) -> Array:
     """Each row's log-likelihood at its own row of `thetas`."""
-    return jax.vmap(objective.model)(thetas, objective.rows.data)
+    return jax.vmap(objective.model.at)(thetas, objective.rows.data)
 
 
 @compiled
-def losses(objective: RowLikelihood, thetas: Array) -> Array:
+def losses(objective: RowLikelihood, thetas: Any) -> Array:
     return jax.lax.map(objective.loss, thetas)
 
 
 @compiled
-def lbfgs(objective: RowLikelihood, start: Array, scale: Array) -> Array:
+def lbfgs(objective: RowLikelihood, start: Any, scale: Any) -> Array:
     """Come close to a minimum from gradients alone. `scale` is a natural step in each parameter."""
     import optax
 

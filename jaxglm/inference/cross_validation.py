@@ -14,7 +14,6 @@ from jaxglm.core.blocks import block_size
 from jaxglm.core.status import Status, is_converged
 from jaxglm.errors import ConvergenceWarning, FitWarning, InputError, warn
 from jaxglm.families import Family
-from jaxglm.formula import pad
 from jaxglm.models.base import Fit, check_count
 from jaxglm.models.batches import (
     Refits,
@@ -204,15 +203,14 @@ def _predictable(fit: Any, fold: np.ndarray, refits: Refits) -> np.ndarray:
     scored = is_converged(refits.status)[fold]
     if not isinstance(fit, GLMFit):
         return scored
-    p, frame = fit._n_coef, fit._frame
     for k in np.flatnonzero((refits.status == Status.SINGULAR) & (np.bincount(fold) > 1)):
         training = _training_frequencies(fit, fold, np.array([k]))[0]
-        own = fit._problem.with_rows(frequencies=training).solve(fit._estimates.to_numpy())
-        if not own.converged:
+        problem: Any = fit._problem.with_rows(frequencies=training)
+        if not problem.solve(fit._estimates.to_numpy()).converged:
             continue
-        weights = pad(training * fit._weights, 0.0)
-        directions = np.asarray(null_space(frame.predictor.padded, weights, np.ones(p, bool)))
-        leak = np.abs(times(frame.predictor.design.take(fold == k), directions))
+        weights = problem.rows.weights * problem.rows.frequencies
+        directions = np.asarray(null_space(problem.design, weights, problem.keep))
+        leak = np.abs(times(fit._frame.predictor.design.take(fold == k), directions))
         sizes = fit._problem.column_sizes() @ np.abs(directions)
         scored[fold == k] = ~(leak > 1e-11 * sizes).any(axis=1)
     return scored

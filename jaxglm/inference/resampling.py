@@ -135,5 +135,5 @@ def _one_row_for_each_copy(fit: GLMFit) -> GLMFit:
 
 
 @compiled
-def _evaluate(objective: Any, y: jax.Array, theta: jax.Array) -> Any:
+def _evaluate(objective: Any, y: Any, theta: Any) -> Any:
     return replace(objective, rows=replace(objective.rows, y=y)).evaluate(theta)

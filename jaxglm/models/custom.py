@@ -58,9 +58,9 @@ class CustomProblem(LikelihoodProblem):
         )
 
     def _judge(
-        self, minimum: Minimum, status: Status, on_edge: np.ndarray, infinite: np.ndarray
+        self, minimum: Any, status: Status, on_edge: np.ndarray, infinite: np.ndarray
     ) -> tuple[Status, np.ndarray]:
-        if existence.null_directions(self.design, self._live, self.basis.free).size:
+        if existence.null_directions(self.design, self._live, np.asarray(self.basis.free)).size:
             return Status.SINGULAR, on_edge
         if not is_converged(status):
             return status, on_edge

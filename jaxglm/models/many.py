@@ -103,12 +103,8 @@ def _check_responses(sets: Groups | Responses, family: Family) -> None:
 
 def _fit_all(sets: Groups | Responses, family: Family, firth: bool, size: int) -> Lanes:
     m, predictor = len(sets.keys), sets.frame.predictor
-    fits = Lanes(
-        *np.full((2, m, size), np.nan),
-        *np.full((3, m), np.nan),
-        np.full(m, Status.INVALID_INPUT),
-        np.zeros(m, bool),
-    )
+    blank = (*np.full((2, m, size), np.nan), *np.full((3, m), np.nan))
+    fits = Lanes._make((*blank, np.full(m, Status.INVALID_INPUT), np.zeros(m, bool)))
     p = len(predictor.columns)
     model = Model(family, np.ones(p, bool), np.arange(p) == predictor.intercept)
     with progress(m, "Fitting", "fits") as advance:
@@ -119,7 +115,7 @@ def _fit_all(sets: Groups | Responses, family: Family, firth: bool, size: int) -
                 whole[lanes[batch.settled]] = part[batch.settled]
 
         refusal = None
-        for k in np.flatnonzero(~fits.settled):
+        for k in np.flatnonzero(~fits.settled).tolist():
             advance(1)
             if (frame := sets.frame_of(k)) is None:
                 continue

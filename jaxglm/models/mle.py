@@ -126,7 +126,7 @@ class _Problem(NamedTuple):
     def polish(self, start: np.ndarray) -> _Outcome:
         objective, box = self.objective(), _open_box(len(start))
 
-        def newton(theta: np.ndarray) -> Minimum:
+        def newton(theta: Any) -> Any:
             return jax.device_get(descend(objective, theta, box, _TOLERANCE))
 
         minimum = newton(start)
@@ -157,14 +157,14 @@ def _value(outcome: _Outcome) -> float:
 
 def _open_box(size: int) -> Box:
     infinite = np.full(size, np.inf)
-    return Box(np.ones(size, bool), -infinite, infinite)  # type: ignore[arg-type]
+    return Box(np.ones(size, bool), -infinite, infinite)
 
 
 class _AnyLikelihood(Family):
     """Stands where other fits have their family."""
 
     @property
-    def link(self) -> Any:  # type: ignore[override]
+    def link(self) -> Any:
         raise InputError(_NO_RESPONSE)
 
     def __repr__(self) -> str:
@@ -253,7 +253,7 @@ class MLEFit(Fit):
         return getattr(self._problem.model.log_prob, "__name__", "log_prob")
 
     @lazy
-    def _estimates(self) -> pd.Series:  # type: ignore[override]
+    def _estimates(self) -> pd.Series:
         return pd.Series(self._outcome.minimum.theta, self._names)
 
     @property

@@ -91,7 +91,7 @@ def traced_model(
     try:
         with tracing("log_prob"):
             # A new function each time, since JAX would otherwise recall an earlier trace.
-            lowered = jax.jit(lambda theta, row: model(theta, row)).lower(start, row)
+            lowered = jax.jit(lambda theta, row: model.at(theta, row)).lower(start, row)
     except KeyError as error:
         raise InputError(
             f"log_prob asks for {error}, which is neither in init nor among the numeric columns "
