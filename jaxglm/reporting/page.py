@@ -33,6 +33,7 @@ th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #e4e
   vertical-align: top }
 thead th { border-bottom: 1px solid #888 }
 tr > :first-child, .words { text-align: left }
+.dataframe td { white-space: nowrap }
 td.long { min-width: 22rem }
 .plots { display: grid; gap: 1.2rem;
   grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)) }
