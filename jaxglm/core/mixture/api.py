@@ -14,11 +14,13 @@ from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm.core.arrays import as_problem
 from jaxglm.core.censored import Censoring
+from jaxglm.core.implicit import only_where
 from jaxglm.core.mixture.layout import Layout, Parameters, spread_of
 from jaxglm.core.mixture.likelihood import Observations
 from jaxglm.core.mixture.problem import Problem, prepare
 from jaxglm.core.mixture.search import Method, MixtureSolution, best_of, conclude, search
 from jaxglm.core.mixture.starts import GAUSS_HERMITE, GIVEN, RANDOM, Start, uniform_shape
+from jaxglm.core.status import is_converged
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
 
@@ -48,9 +50,9 @@ def fit_mixture(
 ) -> MixtureSolution:
     """Fit a finite mixture of GLMs from a batch of starts, under `jit`, `vmap` and `grad`.
 
-    Derivatives are those of the maximum that was chosen, from its score equations. Arguments that
-    are not described here are those of `jaxglm.mixture`. Those that set shapes or the algorithm,
-    such as `components`, `varying`, `method` and `draws`, must be concrete.
+    Derivatives are those of the maximum that was chosen, from its score equations; a fit that did
+    not converge has none. Arguments that are not described here are those of `jaxglm.mixture`.
+    Those that set shapes or the algorithm, such as `components` and `draws`, must be concrete.
 
     Parameters
     ----------
@@ -91,16 +93,21 @@ def fit_mixture(
         family, components, varying, shared_dispersion, membership, censoring, algorithm
     )
     family = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), family)
-    problem = prepare(X, membership, rows, family, layout)
-
-    fixed = stop_gradient(problem)
+    inputs = X, membership, rows, family
+    fixed = prepare(*stop_gradient(inputs), layout)
     kinds, theta = _starts(fixed, starts)
     batch = _with_randomness(kinds, theta, key, uniform_shape(layout))
     run, end, outcomes = _best_of(*search(fixed, batch, algorithm))
+    problem = prepare(*_if_found(fixed.valid, end.status, inputs), layout)
     return replace(conclude(problem, run, end), starts=outcomes)
 
 
 _best_of = compiled(best_of, up_to=1200)
+
+
+@compiled
+def _if_found(valid: Array, status: Array, inputs: Any) -> Any:
+    return only_where(valid & is_converged(status), inputs)
 
 
 def checked_layout(

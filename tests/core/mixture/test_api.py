@@ -32,7 +32,7 @@ def test_jit_vmap_and_derivatives_through_the_fit():
     (values, fits), gradients = jax.tree.map(np.asarray, batch(frequencies, y))
 
     assert fits.status.tolist() == [0, 0, 0, 0, jg.Status.INVALID_INPUT]
-    assert np.isnan(fits.coef[4]).all()
+    assert np.isnan(fits.coef[4]).all() and not gradients[4].any()
     assert gradients[0] @ direction == pytest.approx((values[1] - values[2]) / 2e-5, rel=1e-6)
     for k in (0, 3):
         joint = fits.proportions[k] * stats.poisson.pmf(y[k, 1:, None], np.exp(fits.coef[k]))
