@@ -182,7 +182,7 @@ def bias_note(family: Any, mu: np.ndarray, spread: np.ndarray) -> Note:
             ratio = np.nanmedian(spread * rowwise(_variance, family, mu) / room**2)
         message += (
             f" Here the typical squared coefficient of variation is {ratio:.2g}. In simulations, a "
-            "power came out too high by about a quarter of that figure."
+            "power came out too high by about a quarter of that figure, and k and l by far more."
         )
     return Note(message)
 
