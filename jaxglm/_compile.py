@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,13 +10,13 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxglm._devices import shard_rows
 
-F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 
 # On a CPU these make compilation three to four times quicker, and the code about twice as slow.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 
 
-def compiled(function: F, *, up_to: int = 512, **options: Any) -> F:
+def compiled(function: Callable[..., R], *, up_to: int = 512, **options: Any) -> Callable[..., R]:
     """`jax.jit(function, **options)`, compiled lightly while no axis is longer than `up_to`.
 
     Inside another JAX transformation it is plain `jax.jit`. JAX's own settings stay as they are.
@@ -32,7 +32,7 @@ def compiled(function: F, *, up_to: int = 512, **options: Any) -> F:
         small = all(length <= up_to for shape in shapes for length in shape)
         return (quick if small and _can_be_quick() else thorough)(*args, **kwargs)
 
-    return cast(F, call)
+    return call
 
 
 def _can_be_quick() -> bool:

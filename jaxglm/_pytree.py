@@ -6,6 +6,8 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 
 T = TypeVar("T")
+#: An array in a pytree that is JAX's in the pure layers, and NumPy's once a model holds it.
+Leaf = Any
 
 
 def static(**options: Any) -> Any:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxglm._compile import compiled
+from jaxglm._pytree import Leaf
 from jaxglm.core.blocks import sum_rows
 from jaxglm.core.design import Design, dot
 
@@ -33,12 +34,12 @@ class Basis(NamedTuple):
         False for columns that are aliased or left out. Their γ stays 0.
     """
 
-    constant: Array
-    centre: Array
-    inner: Array
-    transform: Array
-    whitener: Array
-    free: Array
+    constant: Leaf
+    centre: Leaf
+    inner: Leaf
+    transform: Leaf
+    whitener: Leaf
+    free: Leaf
 
     def apply(self, design: Design) -> Design:
         """Z. Centring comes first, where it is still exact."""

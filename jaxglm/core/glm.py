@@ -9,7 +9,7 @@ from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
 from jaxglm._compile import compiled
-from jaxglm._pytree import record, replace
+from jaxglm._pytree import Leaf, record, replace
 from jaxglm.core.basis import Basis, find_basis
 from jaxglm.core.blocks import sum_rows
 from jaxglm.core.design import Design, dot
@@ -39,15 +39,15 @@ class Working:
     """
 
     basis: Basis
-    anchor: Array
-    penalty: Array | None
-    theta: Array
-    step: Array
-    interior: Array
-    hessian: Array
-    whitener: Array
-    on_edge: Array
-    unit: Array
+    anchor: Leaf
+    penalty: Leaf
+    theta: Leaf
+    step: Leaf
+    interior: Leaf
+    hessian: Leaf
+    whitener: Leaf
+    on_edge: Leaf
+    unit: Leaf
 
 
 @record
@@ -69,17 +69,17 @@ class Solution:
     deviance, pearson_chi2, nobs, rank, steps : scalars
     """
 
-    coef: Array
+    coef: Leaf
     family: Family
-    status: Array
-    unscaled_cov: Array
-    linear_predictor: Array
-    deviance: Array
-    pearson_chi2: Array
-    dispersion: Array
-    nobs: Array
-    rank: Array
-    steps: Array
+    status: Leaf
+    unscaled_cov: Leaf
+    linear_predictor: Leaf
+    deviance: Leaf
+    pearson_chi2: Leaf
+    dispersion: Leaf
+    nobs: Leaf
+    rank: Leaf
+    steps: Leaf
     _working: Working
 
     @property

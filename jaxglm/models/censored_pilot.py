@@ -42,7 +42,7 @@ def solve_from_pilot(
         return None
 
     zeros, identity = np.zeros(design.numeric.shape[1]), np.eye(p)
-    basis = Basis(zeros, zeros, np.eye(len(zeros)), identity, identity, np.ones(p, bool))  # type: ignore[arg-type]
+    basis = Basis(zeros, zeros, np.eye(len(zeros)), identity, identity, np.ones(p, bool))
     start = np.append(first.estimates[:p], pilot.to_theta(first.estimates)[p:])
     prepared = basis, data[0], pilot.objective.anchor, start
     problem = LikelihoodProblem.of_rows(*data, family, bounds.censoring, n, prepared)

@@ -17,8 +17,13 @@ def map_chunks(
     arguments: tuple[Any, ...],
     size: int,
     advance: Callable[[int], object] = lambda count: None,
+    *,
+    threads: bool = False,
 ) -> Any:
-    """`function(*arguments)` as NumPy arrays. Every array in and out has the same m ≥ 1 rows."""
+    """`function(*arguments)` as NumPy arrays. Every array in and out has the same m ≥ 1 rows.
+
+    Ask for `threads` only under the condition that `map_threads` states.
+    """
     m, devices = len(jax.tree.leaves(arguments)[0]), batch_devices()
     size += -size % devices
 
@@ -40,14 +45,18 @@ def map_chunks(
     fill(0, first)
     starts = range(size, m, size)
     # Work that is spread over devices needs no threads, and its exchanges must keep their order.
-    chunks = map(run, starts) if devices > 1 else map_threads(run, starts)
+    chunks = map_threads(run, starts) if threads and devices == 1 else map(run, starts)
     for start, chunk in zip(starts, chunks, strict=True):
         fill(start, chunk)
     return result
 
 
 def map_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-    """`function` of each item, as NumPy arrays. XLA would run such work on about one core."""
+    """`function` of each item, as NumPy arrays. XLA would run such work on about one core.
+
+    `function` must not factor or solve a batch of matrices. On a CPU such a call waits for XLA's
+    own threads while occupying one, so that as many calls as there are cores deadlock.
+    """
     if len(items) <= 1:
         yield from (jax.device_get(function(item)) for item in items)
         return

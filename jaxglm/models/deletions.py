@@ -113,7 +113,9 @@ def _first_gears(
 
     if is_worthwhile(local.objective, size, m):
         first = partial(expand, pivot, _expansion(pivot, reach), tol=reach)
-        delta, error = map_chunks(first, (rows,), min(block_size(size**2), 2048), advance)
+        delta, error = map_chunks(
+            first, (rows,), min(block_size(size**2), 2048), advance, threads=True
+        )
         delta[~np.isfinite(error)] = np.nan
         advance(-int(np.sum(error > reach)))
     else:
@@ -157,7 +159,7 @@ def _second_gear(
             return
         size = 16 if tall and len(active) <= BATCH else BATCH
         part = Progress(*(field[active] for field in state))
-        new = map_chunks(partial(iterate, pivot), (rows[active], part), size)
+        new = map_chunks(partial(iterate, pivot), (rows[active], part), size, threads=True)
         for field, values in zip(state, new, strict=True):
             field[active] = values
         active = active[(new.error > reach) & (new.stride > 1e-3 * reach)]

@@ -168,7 +168,8 @@ def assemble(
     if frame.response.lower is not None:
         raise InputError(f"`{frame.response.name}` is censored: use jaxglm.censored_glm.")
     if isinstance(family, CustomFamily):
-        options = {"cluster": frame.arguments.get("cluster") is not None, "cov": cov, "lags": lags}
+        options: dict[str, Any] = {"cluster": frame.arguments.get("cluster") is not None}
+        options |= {"cov": cov, "lags": lags}
         options |= {"ridge": ridge, "firth": firth, ROLE: frame.extra_formulas.get(ROLE)}
         options |= {"mesh": mesh, "dtype": getattr(dtype, "__name__", str(dtype)) != "float64"}
         return assemble_custom(frame, family, **options)  # type: ignore[return-value]

@@ -121,7 +121,7 @@ class Problem:
             return True
         if not solution.converged:
             return False
-        return solution._working.on_edge.any() or _inflation(solution) < max_inflation()
+        return bool(solution._working.on_edge.any() or _inflation(solution) < max_inflation())
 
     def _feasible_start(self) -> np.ndarray | None:
         """Coefficients that keep every linear predictor in range, by linear programming."""

@@ -51,7 +51,7 @@ class GLMFit(GLMState):
         return float(copies @ rowwise(_deviance, self.family, self._y, eta, self._weights))
 
     @lazy
-    def loglik(self) -> float:  # type: ignore[override]
+    def loglik(self) -> float:
         """The full log-likelihood, at the maximum-likelihood φ; NaN for a quasi family."""
         if not self.family.has_likelihood:
             return np.nan

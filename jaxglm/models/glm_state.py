@@ -144,7 +144,7 @@ class GLMState(Fit):
         return int(self._solution.rank)
 
     @lazy
-    def _estimates(self) -> pd.Series:  # type: ignore[override]
+    def _estimates(self) -> pd.Series:
         family = self._problem.family
         names = [*self._frame.predictor.columns, *(p.name for p in family.estimated)]
         return pd.Series(estimates_of(self._solution, family), names)
@@ -169,7 +169,7 @@ class GLMState(Fit):
         return float(ml_dispersion(np.array(self.deviance), np.array(self.nobs), slope))
 
     @lazy
-    def _notes(self) -> list[Note]:  # type: ignore[override]
+    def _notes(self) -> list[Note]:
         return [*self._input_notes, *solution_notes(self._frame, self._problem, self._solution)]
 
     @lazy
@@ -183,7 +183,7 @@ class GLMState(Fit):
         return self._meat_for(self._cov)
 
     @lazy
-    def _covariance(self) -> np.ndarray:  # type: ignore[override]
+    def _covariance(self) -> np.ndarray:
         p, coefficients = self._n_coef, self._coef_covariance(self._cov)
         if len(self._estimates) == p:
             return coefficients

@@ -47,7 +47,7 @@ def solve_tall(design: Design, rows: Rows, family: Family) -> Solution | None:
     if not np.max(np.diag(hessian)[:p] * np.diag(pilot.unscaled_cov)) < max_inflation():
         return None
 
-    parts = [GLMObjective.of(*part, family, working.anchor) for part in split_rows((design, rows))]
+    parts = [GLMObjective.of(x, r, family, working.anchor) for x, r in split_rows((design, rows))]
     each, box = partial(map_threads, items=parts), parts[0].box(everything)
     tol = np.cbrt(np.finfo(dtype).eps)
     near = passes.approach(each, transform @ working.theta, box, hessian * (n / size), 10 * tol)

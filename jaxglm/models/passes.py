@@ -19,9 +19,7 @@ from jaxglm.core.newton import Box, Evaluation, Minimum
 Pass = Callable[[Callable[[GLMObjective], Any]], Iterable[Any]]
 
 
-def descend(
-    each: Pass, start: np.ndarray, box: Box, *, tol: Any = None, scoring: bool = False
-) -> Minimum:
+def descend(each: Pass, start: Any, box: Box, *, tol: Any = None, scoring: bool = False) -> Minimum:
     """Newton's method, or with `scoring` Fisher's."""
     state = _begin(start)
     while newton.running(jax.device_get(state)):

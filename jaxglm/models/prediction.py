@@ -1,6 +1,6 @@
 """Confidence and prediction intervals from a linear predictor and its standard error."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -37,9 +37,10 @@ def prediction_interval(
     # The estimate's share of the variance decides how fine the quadrature over η must be.
     share = rowwise(_variance_ratio, family, *columns)
     known = np.isfinite(columns).all(axis=0)
-    for rows, fine in ((known & (share < 0.1), False), (known & ~(share < 0.1), True)):
-        if rows.any():
-            shared = (family, *_rule(fine), special.ndtr(-critical))
+    grade = np.searchsorted([0.1, 1.0], share)
+    for fineness in range(3):
+        if (rows := known & (grade == fineness)).any():
+            shared = (family, *_rule(fineness), special.ndtr(-critical))
             ends[:, rows] = rowwise(_predictive_quantiles, shared, *columns[:, rows])
     return ends[0], ends[1]
 
@@ -64,10 +65,10 @@ def _variance_ratio(family: Family, eta: Array, se: Array, weights: Array, phi: 
 
 
 @cache
-def _rule(fine: bool) -> tuple[np.ndarray, np.ndarray]:
+def _rule(fineness: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and masses for the standard normal."""
-    if fine:
-        nodes = np.linspace(-5.5, 5.5, 221)
+    if fineness:
+        nodes = np.linspace(-5.5, 5.5, 23 if fineness == 1 else 221)
         masses = np.exp(-(nodes**2) / 2)
     else:
         nodes, masses = np.polynomial.hermite_e.hermegauss(7)
@@ -80,13 +81,14 @@ def _predictive_quantiles(
     family, nodes, masses, tail = shared
     support, tiny = family.support, 1e-150
 
-    def add_node(total: Array, node: Array, mass: Array, y: Array) -> Array:
+    def add_node(y: Array, total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        node, mass = pair
         mu = _mean_in_range(family, eta + node * se, eta)
         mu = jnp.clip(
             mu, max(support.lower + tiny, -1 / tiny), min(support.upper - 1e-16, 1 / tiny)
         )
         log_cdf, log_sf = family.log_tails(y, family.link(mu), phi, weights)
-        return total + mass * jnp.exp(jnp.stack([log_cdf[0], log_sf[1]]))
+        return total + mass * jnp.exp(jnp.stack([log_cdf[0], log_sf[1]])), None
 
     # Bisect on a scale that reaches from far below the spread to far above it.
     centre = family.link.inverse(eta)
@@ -97,7 +99,7 @@ def _predictive_quantiles(
         middle = (bracket[0] + bracket[1]) / 2
         y = origin + unit * jnp.sinh(middle)
         chance, _ = jax.lax.scan(
-            lambda total, pair: (add_node(total, *pair, y), None),
+            partial(add_node, y),
             jnp.zeros_like(y),
             (nodes, masses),
         )

@@ -76,7 +76,8 @@ def quantile(
     family: Family, y: np.ndarray, eta: np.ndarray, weights: Any, dispersion: Any, seed: int | None
 ) -> np.ndarray:
     """Φ⁻¹(u), for u uniform between P(Y < y) and P(Y ≤ y) (Dunn and Smyth, 1996)."""
-    return randomized_quantile(*rowwise(_tails_around, family, y, eta, weights, dispersion), seed)
+    below, at = rowwise(_tails_around, family, y, eta, weights, dispersion)
+    return randomized_quantile(below, at, seed)
 
 
 def randomized_quantile(

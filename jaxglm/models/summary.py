@@ -68,7 +68,8 @@ def number(value: Any, digits: int = 6) -> str:
         return str(value)
     if np.isnan(value):
         return "NaN"
-    return f"{value:,.0f}" if abs(value) < 1e12 and value == round(value) else f"{value:.{digits}g}"
+    real = float(value)
+    return f"{real:,.0f}" if abs(real) < 1e12 and real.is_integer() else f"{value:.{digits}g}"
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -158,3 +158,12 @@ def test_alpha_leaves_and_reaches_its_boundary():
         np.testing.assert_allclose(alphas, truth, atol=1e-7)
         seen |= {(fit.family.alpha > 0, alpha > 0) for alpha in alphas}
     assert len(seen) == 4
+
+
+def test_covratio_of_a_wide_design_in_many_chunks():
+    # Large enough that batched LAPACK calls on several threads would deadlock.
+    rng, w = np.random.default_rng(9), np.ones(500)
+    X, y = rng.standard_normal((500, 24)) / 5, rng.poisson(1, 500).astype(float)
+    fit = jg.glm_from_arrays(X, y, "poisson")
+    truth = brute_force.measures(X, y, w, jg.Poisson(), fit.coef.to_numpy(), 499)
+    assert jg.influence(fit).covratio[499] == pytest.approx(truth["covratio"])

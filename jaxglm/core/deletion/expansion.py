@@ -48,7 +48,7 @@ def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Array, Array, Array
     relative = 6 * tol / pivot.standard_error * n / size
     radius = pivot.standard_error * jnp.minimum(1.5 * jnp.cbrt(relative), 1)
 
-    def block(part: tuple[Designs, Any]) -> tuple[Array, Array]:
+    def block(part: tuple[Designs, Any]) -> tuple[Array, Any]:
         designs, rows = part
         eta = predictors(designs, pivot.theta)
         jacobian = jacobians(designs, pivot.root, len(rows.frequencies))
@@ -57,7 +57,8 @@ def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Array, Array, Array
         remainder = sum(dot(j.T * w, j) for j, w in zip(jacobian, weights, strict=True))
         return third_moment(jacobian, series[2]), remainder
 
-    return *objective.sum(block, size**2), radius
+    tensor, remainder = objective.sum(block, size**2)
+    return tensor, remainder, radius
 
 
 @jax.jit
@@ -73,7 +74,7 @@ def expand(pivot: Pivot, expansion: Expansion, index: Array, tol: Array) -> tupl
     """δ (m, P) for the deletion of each row in `index`, and bounds (m,) on its error's length."""
     deleted = Deleted.of(pivot, index)
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: Any) -> Any:
         # Round 0 only evaluates the rows, and round 1 starts from δ = 0; neither needs the tensor.
         count, delta, own, curvature, _, _ = state
         bend = jax.lax.cond(

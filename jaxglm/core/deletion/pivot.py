@@ -116,10 +116,12 @@ class Deleted(NamedTuple):
         jacobian, residual = self.jacobian * pivot.interior, residual * pivot.interior
         pull = jnp.sum(curvature * jnp.sum(jacobian * residual, axis=-1).T[:, None], axis=-1)
         system = jnp.eye(len(jacobian), dtype=pull.dtype) - self._hat(pivot, curvature)
-        if len(jacobian) == 1:
-            amounts = pull / system[:, 0]
-        else:
-            amounts = jnp.linalg.solve(system, pull[..., None])[..., 0]
+        # Gauss-Jordan elimination: K is small, and a batched solve cannot run on threads.
+        augmented = jnp.concatenate([system, pull[..., None]], axis=-1)
+        for k in range(len(jacobian)):
+            row = augmented[:, k] / augmented[:, k, k, None]
+            augmented = (augmented - augmented[:, :, k, None] * row[:, None]).at[:, k].set(row)
+        amounts = augmented[..., -1]
         return residual + jnp.sum(amounts.T[:, :, None] * jacobian, axis=0)
 
     def leverage(self, pivot: Pivot, curvature: Array) -> Array:

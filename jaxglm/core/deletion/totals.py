@@ -78,7 +78,8 @@ def direct_log_det(objective: GLMObjective, whitener: Array, thetas: Array, inde
     if objective.penalty is not None:
         p = len(whitener)
         information += dot(whitener.T, dot(objective.penalty[:p, :p], whitener))
-    factors = jax.lax.linalg.cholesky(information)
+    # One at a time, so that this can run on several threads.
+    factors = jax.lax.map(jax.lax.linalg.cholesky, information)
     return 2 * jnp.sum(jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)), axis=1)
 
 

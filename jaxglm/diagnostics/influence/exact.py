@@ -102,14 +102,14 @@ class Exact(OneStep):
         return self.unless_closed(remaining, self.one_step.remaining_pearson)
 
     @lazy
-    def comparable_dispersion(self) -> np.ndarray:  # type: ignore[override]
+    def comparable_dispersion(self) -> np.ndarray:
         if self.comparable_points is self.points:
             return self.dispersion
         whole = self.fit._solution.pearson_chi2
         return self.total(totals.pearson, self.comparable_points, whole)[1] / self.remaining_df
 
     @lazy
-    def log_det(self) -> np.ndarray:  # type: ignore[override]
+    def log_det(self) -> np.ndarray:
         objective, theta, shift, exists, near = self.points
         working = self.fit._solution._working
         whitener, result = working.whitener[:, working.basis.free], np.log(self.rest)
@@ -136,7 +136,7 @@ class Exact(OneStep):
         return np.maximum(2 * (self.own(totals.loss, self.points) - drop), 0)
 
     @lazy
-    def mean_shift_statistic(self) -> np.ndarray:  # type: ignore[override]
+    def mean_shift_statistic(self) -> np.ndarray:
         fit = self.fit
         if not (self.is_joint and fit._problem.family.dispersion is not None):
             return self.deviance_drop / self.comparable_dispersion
@@ -236,7 +236,9 @@ class Exact(OneStep):
     ) -> None:
         if mask.any():
             with progress(int(mask.sum()), "Evaluating the refits") as advance:
-                result[mask] = map_chunks(function, (at[mask], self.rows[mask]), size, advance)
+                result[mask] = map_chunks(
+                    function, (at[mask], self.rows[mask]), size, advance, threads=True
+                )
 
     def unless_closed(self, found: np.ndarray, closed: np.ndarray) -> np.ndarray:
         return np.where(self.closed, closed, found)
