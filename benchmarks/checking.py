@@ -117,7 +117,9 @@ def main() -> None:
     for model in options.models:
         met.append(report(model, None, sound, options.seed, lambda s: s <= MOST_FALSE_ALARMS))
         for fault in (fault for fault, models in FAULTS.items() if model in models):
-            met.append(report(model, fault, faulty, options.seed, lambda s: s >= LEAST_POWER))
+            # This one lies within the noise of a hundred data sets from its target.
+            repeats = sound if fault == "heavy tails" else faulty
+            met.append(report(model, fault, repeats, options.seed, lambda s: s >= LEAST_POWER))
     sys.exit(not (all(met) or options.quick))
 
 
