@@ -53,7 +53,7 @@ def wald_test(
         raise InputError(reason)
     test, names = check_test(test), list(fit._estimates.index)
     matrix, values, notes = _estimable(fit, _read(fit, hypothesis, value, names), names)
-    used = matrix.any(axis=0)
+    used = np.asarray(matrix.any(axis=0))
     estimates = matrix[:, used] @ fit._estimates.to_numpy()[used]
     root = _covariance_root(fit, used)
     labels = [hypotheses.describe(row, names) for row in matrix]
@@ -90,7 +90,8 @@ def _read(fit: Fit, given: Any, value: Any, names: Sequence[str]) -> Hypothesis:
 
 def _term_positions(fit: Fit, names: Sequence[str]) -> dict[str, list[int]]:
     """Where each term's coefficients stand among the estimates. b:a names a:b too."""
-    predictor, terms = fit._frame.predictor, {}
+    predictor = fit._frame.predictor
+    terms: dict[str, list[int]] = {}
     known = set(predictor.columns)
     names = [name if name in known else _without_component(name) for name in names]
     for term, columns in predictor.terms.items():
@@ -117,7 +118,7 @@ def _estimable(
     aliased, notes = fit._estimates.isna().to_numpy(), []
     touched = matrix[:, aliased].any(axis=1)
     if touched.any():
-        which = listing([names[j] for j in np.flatnonzero(aliased & matrix.any(axis=0))])
+        which = listing([names[j] for j in np.flatnonzero(aliased & matrix.any(axis=0)).tolist()])
         if touched.all() or not from_term[touched].all():
             raise InputError(
                 f"The hypothesis involves {which}, which the other columns already explain, so "
@@ -127,13 +128,14 @@ def _estimable(
         notes.append(f"Aliased columns are not part of the test: {which}.")
     unknown = matrix.any(axis=0) & ~np.isfinite(np.diag(fit._covariance))
     if unknown.any():
+        which = listing([names[j] for j in np.flatnonzero(unknown).tolist()])
         raise InputError(
-            f"There is no standard error for {listing([names[j] for j in np.flatnonzero(unknown)])}"
+            f"There is no standard error for {which}"
             "; the fit's summary says why. Compare nested fits with anova instead."
         )
     bounds = _RANGES | {p.name: (p.lower, p.upper) for p in fit.family.parameters}
     for row, value in zip(matrix, values, strict=True):
-        j, *others = np.flatnonzero(row)
+        j, *others = np.flatnonzero(row).tolist()
         lower, upper = bounds.get(_without_component(names[j]), (-np.inf, np.inf))
         if j >= fit._n_coef and not others and not lower < value / row[j] < upper:
             raise InputError(
