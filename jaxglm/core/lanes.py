@@ -16,7 +16,7 @@ from jaxglm.core.design import Design, dot
 from jaxglm.core.glm import is_valid
 from jaxglm.core.glm_objective import GLMObjective, Rows
 from jaxglm.core.glm_start import average_response, typical_predictor, with_valid_responses
-from jaxglm.core.narrow import for_lanes, solve_definite
+from jaxglm.core.narrow import for_lanes, solve_narrow
 from jaxglm.core.newton import Minimum, minimize, restrict
 from jaxglm.core.objective import slopes
 from jaxglm.core.status import Status, is_converged
@@ -122,6 +122,7 @@ def _solve_lane(model: Model, design: Design, rows: Rows, shared: bool) -> Lanes
         objective.box(free),
         tol=eps ** (1 / 3),
         max_steps=_MOST_NEWTON_STEPS,
+        solve=solve_narrow,
     )
     lanes = _describe(objective, minimum, free, transform)
     aliased = (lanes.status == Status.CONVERGED) & jnp.any(model.keep & ~free)
@@ -233,4 +234,4 @@ def _squared(design: Design) -> Design:
 
 
 def _solve(matrix: Array, free: Array, right: Array) -> Array:
-    return solve_definite(restrict(matrix, free), right)
+    return solve_narrow(restrict(matrix, free), right)[0]

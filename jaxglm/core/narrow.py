@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxglm._pytree import record
 from jaxglm.core.design import Design, dot
+from jaxglm.core.newton import solve_definite
 
 _MOST_SEPARATE_COLUMNS = 8
 _MOST_ELIMINATED_COLUMNS = 16
@@ -61,15 +61,23 @@ def for_lanes(design: Design, shared: bool) -> Design:
     return design
 
 
-def solve_definite(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹ right, for a positive definite matrix and a vector or a matrix."""
+def avoids_lapack(size: int) -> bool:
+    """Whether `solve_narrow` is plain arithmetic for a matrix of this size."""
+    return size <= _MOST_ELIMINATED_COLUMNS
+
+
+def solve_narrow(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """`newton.solve_definite`, by elimination while the matrix is small."""
     p = len(matrix)
-    if p > _MOST_ELIMINATED_COLUMNS:
-        return cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+    if not avoids_lapack(p):
+        return solve_definite(matrix, right)
 
-    def eliminate(j: Array, table: Array) -> Array:
-        row = table[j] / table[j, j]
-        return jnp.where(jnp.arange(p)[:, None] == j, row, table - table[:, j, None] * row)
+    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, pivots = carry
+        row, here = table[j] / table[j, j], jnp.arange(p) == j
+        reduced = jnp.where(here[:, None], row, table - table[:, j, None] * row)
+        return reduced, jnp.where(here, table[j, j], pivots)
 
-    table = jax.lax.fori_loop(0, p, eliminate, jnp.column_stack([matrix, right]))
-    return table[:, p:].reshape(right.shape)
+    first = jnp.column_stack([matrix, right]), jnp.zeros(p, matrix.dtype)
+    table, pivots = jax.lax.fori_loop(0, p, eliminate, first)
+    return table[:, p:].reshape(right.shape), pivots

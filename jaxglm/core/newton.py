@@ -78,6 +78,12 @@ class State(NamedTuple):
     trials: Array
 
 
+def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """matrix⁻¹ right, and pivots that are all positive only if the matrix is positive definite."""
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return cho_solve((factor, True), right), jnp.diag(factor) ** 2
+
+
 def minimize(
     evaluate: Evaluate,
     start: Array,
@@ -85,6 +91,7 @@ def minimize(
     *,
     tol: Any = None,
     max_steps: Any = 100,
+    solve: Any = solve_definite,
 ) -> Minimum:
     """Minimise an objective from `start`, a vector at which it is finite.
 
@@ -97,7 +104,7 @@ def minimize(
 
     def iterate(state: State) -> State:
         evaluation = evaluate(trial_point(state, box), state.cautious)
-        return advance(state, evaluation, box, tol, max_steps)
+        return advance(state, evaluation, box, tol, max_steps, solve)
 
     return conclude(jax.lax.while_loop(running, iterate, begin(start)), box)
 
@@ -129,7 +136,9 @@ def trial_point(state: State, box: Box) -> Array:
     return jnp.clip(state.theta + state.length * state.step, box.lower, box.upper)
 
 
-def advance(state: State, new: Evaluation, box: Box, tol: Any, max_steps: Any) -> State:
+def advance(
+    state: State, new: Evaluation, box: Box, tol: Any, max_steps: Any, solve: Any = solve_definite
+) -> State:
     """Take in the objective at the trial point: move there, or shorten the step."""
     eps = float(jnp.finfo(state.theta.dtype).eps)
     rough, fine = eps ** (2 / 3), eps if tol is None else tol**2
@@ -144,7 +153,7 @@ def advance(state: State, new: Evaluation, box: Box, tol: Any, max_steps: Any) -
     accept = finite & (descends | flat | (state.length == 0) | (state.decrement <= rough))
 
     interior = _interior(theta, new.gradient, box)
-    step, definite = _newton_step(new, interior, state.cautious)
+    step, definite = _newton_step(new, interior, state.cautious, solve)
     decrement = -dot(new.gradient, step) / new.unit
     close = (decrement <= fine) | (jnp.maximum(decrement, state.decrement) <= rough)
     retry = ~definite & ~state.cautious
@@ -218,13 +227,14 @@ def _interior(theta: Array, gradient: Array, box: Box) -> Array:
     return box.free & ~pinned
 
 
-def _newton_step(evaluation: Evaluation, free: Array, cautious: Array) -> tuple[Array, Array]:
+def _newton_step(
+    evaluation: Evaluation, free: Array, cautious: Array, solve: Any
+) -> tuple[Array, Array]:
     """−H⁻¹g in the free parameters, and whether H was positive definite."""
     hessian = restrict(evaluation.hessian, free)
     gradient = jnp.where(free, evaluation.gradient, 0)
     diagonal, limits = jnp.abs(jnp.diag(hessian)), jnp.finfo(hessian.dtype)
     damping = jnp.where(cautious, 64 * limits.eps * diagonal + limits.tiny, 0)
-    factor = jax.lax.linalg.cholesky(hessian + jnp.diag(damping), symmetrize_input=False)
-    step = -cho_solve((factor, True), gradient)
-    definite = jnp.all((jnp.diag(factor) ** 2 > 8 * limits.eps * diagonal) & jnp.isfinite(step))
+    step, pivots = solve(hessian + jnp.diag(damping), -gradient)
+    definite = jnp.all((pivots > 8 * limits.eps * diagonal) & jnp.isfinite(step))
     return jnp.where(definite, step, -gradient / jnp.where(diagonal > 0, diagonal, 1)), definite

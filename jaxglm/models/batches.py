@@ -13,6 +13,7 @@ from jaxglm._devices import shard_batch
 from jaxglm._runtime import progress
 from jaxglm.core.basis import Basis
 from jaxglm.core.lanes import Lanes, Model, solve_lanes
+from jaxglm.core.narrow import avoids_lapack
 from jaxglm.core.status import Status, is_converged
 from jaxglm.core.variance_search import needs_search
 from jaxglm.errors import InputError
@@ -70,7 +71,8 @@ def run_lanes(
     def fit_chunk(chunk: Any) -> Lanes:
         return kernel(model, shared, shard_batch(own(np.asarray(chunk))))
 
-    result = map_chunks(fit_chunk, (lanes,), size, advance)
+    threads = avoids_lapack(len(model.keep) + len(model.family.estimated))
+    result = map_chunks(fit_chunk, (lanes,), size, advance, threads=threads)
     advance(-int(np.sum(~result.settled)))
     return result
 

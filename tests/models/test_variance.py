@@ -315,3 +315,14 @@ def test_refusals(family, options, message):
 def test_a_saturated_mean_leaves_no_variance():
     with pytest.raises(jg.InputError, match="exactly"):
         jg.glm(WOOL_MODEL, WOOL.iloc[[0, 1, 3, 9]], POWER)
+
+
+def test_poisons_at_power_four():
+    poisons = jg.datasets.load("poisons")
+    fit = jg.glm("time ~ poison + treatment", poisons, jg.Quasi(jg.PowerVariance(4)))
+    assert fit.deviance == pytest.approx(10.39776, abs=2e-5)
+
+
+def test_tweedie_has_no_interior_maximum_on_ships():
+    with pytest.warns(jg.BoundaryWarning, match="PowerVariance"):
+        assert example("ships", jg.Tweedie()).status == jg.Status.BOUNDARY

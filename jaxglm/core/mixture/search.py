@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 
 from jaxglm._pytree import record, replace
 from jaxglm.core.design import dot
-from jaxglm.core.implicit import stationary
+from jaxglm.core.implicit import only_where, stationary
 from jaxglm.core.mixture.em import Run, run_em
 from jaxglm.core.mixture.finish import End, finish
 from jaxglm.core.mixture.layout import Layout, Parameters
@@ -187,6 +187,7 @@ def best_of(runs: Run, ends: End) -> tuple[Run, End, Outcomes]:
 @stage()
 def conclude(problem: Problem, run: Run, end: End) -> MixtureSolution:
     """One start's end as a differentiable function of the problem, without `starts`."""
+    problem = only_where(is_converged(end.status), problem)
     model = problem.model
     theta = stationary(model, end.theta, end.interior)
     loglik, posterior = model.observe(theta)

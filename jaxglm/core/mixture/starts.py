@@ -13,7 +13,7 @@ from jaxglm.core.design import dot
 from jaxglm.core.mixture.layout import Layout
 from jaxglm.core.mixture.problem import Problem
 
-F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 
 #: Values of `Start.kind`. Places that are unused let batches of any size share one program.
 UNUSED, GIVEN, GUESS, GAUSS_HERMITE, RANDOM = range(5)
@@ -42,7 +42,7 @@ def uniform_shape(layout: Layout) -> tuple[int, int]:
     return layout.components + 1, sum(layout.varying) + 3
 
 
-def stage(**options: Any) -> Callable[[F], F]:
+def stage(**options: Any) -> Callable[[Callable[..., R]], Callable[..., R]]:
     """Compile one stage of a fit. A trace of the default length still counts as a small array."""
     return lambda function: compiled(function, up_to=1200, **options)
 
