@@ -1,5 +1,8 @@
+import gc
 import os
+import time
 from importlib.metadata import version
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -21,3 +24,14 @@ def x64():
     """Double precision for tests of the JAX layers. The outer layers must not need it."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Each compiled program holds hundreds of memory maps, and XLA crashes at Linux's 65,530."""
+    start, maps = time.perf_counter(), Path("/proc/self/maps")
+    yield
+    may_have_compiled = time.perf_counter() - start > 0.3
+    if may_have_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()

@@ -72,12 +72,15 @@ def map_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterato
 
 
 def split_rows(tree: Any) -> list[Any]:
-    """Equal views of NumPy arrays with padded rows, one for each thread, placed on the device."""
+    """NumPy arrays with padded rows, in parts that are ready for many passes.
+
+    On a CPU these are equal views, one for each thread, which JAX reads where they lie.
+    """
     n = len(jax.tree.leaves(tree)[0])
-    alone = n < 8192 or jax.default_backend() != "cpu" or is_spreading()
-    size = n if alone else n // _threads()
-    parts = [jax.tree.map(lambda a, k=k: a[k : k + size], tree) for k in range(0, n, size)]
-    return [jax.device_put(shard_rows(part)) for part in parts]
+    if jax.default_backend() != "cpu" or is_spreading() or not jax.enable_x64.value:
+        return [jax.device_put(shard_rows(tree))]
+    size = n if n < 8192 else n // _threads()
+    return [jax.tree.map(lambda a, k=k: a[k : k + size], tree) for k in range(0, n, size)]
 
 
 def _threads() -> int:

@@ -24,8 +24,8 @@ def check_leverage(exam: Examination) -> None:
     check_residuals(fit)
     frame, span = fit._frame, span_of(fit)
     n, p = fit.nobs, span.rank
-    if p == 0 or n < p + 2:
-        raise InputError("There are too few rows, or no coefficients, to compare leverages.")
+    if p <= frame.predictor.has_intercept or n < p + 2:
+        raise InputError("There are too few rows, or no predictors, to compare leverages.")
     h = fit._leverage / np.maximum(span.copies, 1) if isinstance(fit, GLMFit) else span.leverage
     plain = span
     if np.ptp(span.scale) > 0:
