@@ -109,7 +109,7 @@ def describe(row: np.ndarray, names: Sequence[str]) -> str:
     text = ""
     for j in np.flatnonzero(row):
         multiple = "" if abs(row[j]) == 1 else f"{abs(row[j]):g} * "
-        text += f" {'-' if row[j] < 0 else '+'} {multiple}{names[j]}"
+        text += f" {'-' if row[j] < 0 else '+'} {multiple}{names[int(j)]}"
     return text[3:] if text.startswith(" +") else f"-{text[3:]}"
 
 

@@ -43,7 +43,8 @@ def terms_to_add(frame: ModelFrame, given: Any) -> list[str]:
     """Formula code for each new term. One that contains another new term must wait for that."""
     if frame.formula is None:
         raise InputError("A fit from arrays has no other columns to add. Fit it by formula.")
-    present, found = set(frame.predictor.term_factors.values()), {}
+    present = set(frame.predictor.term_factors.values())
+    found: dict[Any, Any] = {}
     for text in _texts(given):
         new = {k: code for k, code in _read(text, frame.predictor).items() if k not in present}
         found |= {k: code for k, code in new.items() if not any(other < k for other in new)}

@@ -81,7 +81,7 @@ def _predictive_quantiles(
     family, nodes, masses, tail = shared
     support, tiny = family.support, 1e-150
 
-    def add_node(y: Array, total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_node(y: Array, total: Array, pair: tuple[Array, Array]) -> tuple[Array, Any]:
         node, mass = pair
         mu = _mean_in_range(family, eta + node * se, eta)
         mu = jnp.clip(
