@@ -12,8 +12,16 @@ from jaxglm._devices import shard_rows
 
 R = TypeVar("R")
 
-# On a CPU these make compilation three to four times quicker, and the code about twice as slow.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_CPU_OPTIONS: dict[str, dict[str, Any]] = {
+    # Compilation is three to four times quicker, and the code two to four times slower.
+    "quick": {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    },
+    # XLA leaves the upper half of AVX-512 registers unused unless asked.
+    "thorough": {"xla_cpu_prefer_vector_width": 512},
+}
 
 
 def compiled(function: Callable[..., R], *, up_to: int = 512, **options: Any) -> Callable[..., R]:
@@ -22,25 +30,29 @@ def compiled(function: Callable[..., R], *, up_to: int = 512, **options: Any) ->
     Inside another JAX transformation it is plain `jax.jit`. JAX's own settings stay as they are.
     Under `spread_over`, the rows of the data are sharded first.
     """
-    thorough = jax.jit(function, **options)
-    quick = jax.jit(function, **options, compiler_options=_QUICK)
+    plain = jax.jit(function, **options)
+    tuned = {
+        effort: jax.jit(function, **options, compiler_options=flags)
+        for effort, flags in _CPU_OPTIONS.items()
+    }
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         args = shard_rows(args)
+        if not (_is_outermost() and _backend_knows_the_options()):
+            return plain(*args, **kwargs)
         shapes = (getattr(leaf, "shape", ()) for leaf in jax.tree.leaves((args, kwargs)))
         small = all(length <= up_to for shape in shapes for length in shape)
-        return (quick if small and _can_be_quick() else thorough)(*args, **kwargs)
+        return tuned["quick" if small else "thorough"](*args, **kwargs)
 
     return call
 
 
-def _can_be_quick() -> bool:
+def _is_outermost() -> bool:
     """JAX takes compiler options only from the outermost transformation."""
     state = get_opaque_trace_state()
     with jax.core.eval_context():
-        outermost = state == get_opaque_trace_state()
-    return outermost and _backend_knows_the_options()
+        return state == get_opaque_trace_state()
 
 
 @functools.cache
@@ -48,8 +60,9 @@ def _backend_knows_the_options() -> bool:
     """XLA's options come and go between releases, and speed is all that rests on these."""
     if jax.default_backend() != "cpu":
         return False
+    flags = _CPU_OPTIONS["quick"] | _CPU_OPTIONS["thorough"]
     try:
-        jax.jit(lambda x: x, compiler_options=_QUICK).lower(np.int32(0)).compile()
+        jax.jit(lambda x: x, compiler_options=flags).lower(np.int32(0)).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -62,7 +62,7 @@ def find_basis(
     keep = jnp.ones(p, bool) if keep is None else keep
 
     def total(function: Callable[[Design, Array], Array]) -> Array:
-        return sum_rows(lambda part: function(*part), (design, weights), d)
+        return sum_rows(lambda part: function(*part), (design, weights), d, design.gram_rows)
 
     def gram(function: Callable[[Design], Design], transform: Array, columns: Array) -> Array:
         plain = total(lambda x, w: function(x).gram(w))

@@ -55,6 +55,11 @@ class Design:
             return np.arange(self.shape[1])
         return np.array(self.positions, dtype=int)
 
+    @property
+    def gram_rows(self) -> int:
+        """How many rows of codes it takes to outweigh the p² entries of their Gram matrix."""
+        return 0 if self.codes is None else 1 << (self.shape[1] ** 2 // 8).bit_length()
+
     def take(self, rows: Any) -> Self:
         return jax.tree.map(lambda leaf: leaf[rows], self)
 
@@ -81,7 +86,11 @@ class Design:
     def gram(self, w: Array) -> Array:
         """X' diag(w) X."""
         weighted = w[:, None] * self.numeric
-        inner = dot(weighted.T, self.numeric)
+        left = weighted.T
+        if min(left.shape) >= 16 and left.shape[1] >= 512:
+            # XLA would fold the transpose into the product, which is then a fifth slower.
+            left = jax.lax.optimization_barrier(left)
+        inner = dot(left, self.numeric)
         if self.codes is None:
             return inner
         p, numeric = self.shape[1], self.numeric_columns

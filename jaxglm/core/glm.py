@@ -1,5 +1,6 @@
 """Fit a GLM: condition the design, minimise the objective, and judge where that ended."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,18 @@ from jax.scipy.linalg import solve_triangular
 from jaxglm._compile import compiled
 from jaxglm._pytree import Leaf, record, replace
 from jaxglm.core.basis import Basis, find_basis
-from jaxglm.core.blocks import sum_rows
 from jaxglm.core.design import Design, dot
+from jaxglm.core.glm_findings import Findings, inspect_rows
 from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.glm_start import choose_start, typical_predictor, with_valid_responses
+from jaxglm.core.glm_start import (
+    choose_start,
+    initial_parameters,
+    typical_predictor,
+    with_valid_responses,
+)
 from jaxglm.core.implicit import only_where, stationary
 from jaxglm.core.newton import Minimum, minimize, restrict
-from jaxglm.core.objective import partials, predictors
+from jaxglm.core.objective import predictors
 from jaxglm.core.status import Status, is_converged
 from jaxglm.families.base import Family
 
@@ -166,10 +172,7 @@ def _search(
     bounded = family.predictor_bounds != (None, None)
     barriers = [1e-1, 1e-3, 1e-5, 1e-7, 1e-9][: 5 if dtype == jnp.float64 else 3]
 
-    def initial_values(eta: Array | None) -> Array:
-        values = family.initial_values(rows.y, eta, rows.weights, rows.frequencies)
-        return jnp.array([values[parameter.name] for parameter in family.estimated], dtype)
-
+    initial_values = partial(initial_parameters, rows, family)
     given = jnp.all(jnp.isfinite(hints.start[p:]))
     values = jnp.where(given, hints.start[p:], initial_values(None))
     if bounded:
@@ -227,36 +230,6 @@ def describe(
     return summarize(objective, basis, minimum, inspect_rows(objective, minimum, previous))
 
 
-class Findings(NamedTuple):
-    """What one pass over the rows shows at a minimum."""
-
-    #: The linear predictor, and whether the mean is on an edge.
-    rows: tuple[Any, Any]
-    status: Any
-    #: The expected information (None if it is the minimum's Hessian), deviance, X² and nobs.
-    sums: tuple[Any, Any, Any, Any]
-
-
-def inspect_rows(
-    objective: GLMObjective, minimum: Minimum, previous: Array | None = None, scoring: bool = False
-) -> Findings:
-    """With `scoring`, the minimum's Hessian is the expected information."""
-    rows, eta = objective.rows, predictors(objective.designs, minimum.theta)
-    mean, family = objective.unpack(eta, rows)
-    on_edge, status = _judge(objective, minimum, eta, previous, scoring)
-    count = jnp.where(rows.live, rows.frequencies, 0)
-    mass, design = count * rows.weights, objective.designs[0]
-    assert design is not None
-    information = None
-    if not scoring:
-        weighted = (design, mass * family.information(mean))
-        information = sum_rows(lambda part: Design.gram(*part), weighted, design.numeric.shape[1])
-    deviance = jnp.sum(mass * family.unit_deviance(rows.y, mean))
-    pearson = jnp.sum(mass * family.pearson_residual(rows.y, mean) ** 2)
-    sums = information, deviance, pearson, jnp.sum(count)
-    return Findings((eta[0] + rows.offset, on_edge), status, sums)
-
-
 def summarize(
     objective: GLMObjective, basis: Basis, minimum: Minimum, findings: Findings
 ) -> Solution:
@@ -298,45 +271,3 @@ def summarize(
             unit=minimum.evaluation.unit,
         ),
     )
-
-
-def _judge(
-    objective: GLMObjective,
-    minimum: Minimum,
-    eta: tuple[Array, ...],
-    previous: Array | None,
-    scoring: bool,
-) -> tuple[Array, Array]:
-    """Find the rows on an edge, and correct the solver's status for them."""
-    objective, eta = stop_gradient((objective, eta))
-    rows, family, status = objective.rows, objective.family, minimum.status
-    on_edge = jnp.zeros(rows.y.shape, bool)
-    mean, _ = objective.unpack(eta, rows)
-    if previous is not None:
-        before, _ = objective.unpack(predictors(objective.designs, previous), rows)
-        for now, then in zip(objective.slacks(mean), objective.slacks(before), strict=True):
-            on_edge |= now < then / 2
-        status = jnp.where(is_converged(status) & jnp.any(on_edge), Status.BOUNDARY, status)
-
-    # A mean can run to an end of its range only in rows whose response is there, or beyond it.
-    extreme = rows.live & ~jnp.isfinite(family.link(rows.y))
-    if family.support.lower < 0 and getattr(family.link, "exponent", 0) < 0:
-        # The mean cannot pass the pole, so 0 is as near as it gets to a response on the far side.
-        extreme |= rows.live & (rows.y * mean < 0)
-    if family.support.closed or family.support.lower < 0:
-        # After a Newton step, the linearised scores s + w Δη solve the score equations exactly.
-        # If they keep their signs in all extreme rows, no direction improves these rows without
-        # harming others, and a finite maximum exists. Under separation some must lose theirs.
-        _, slope, *observed = partials(
-            lambda first: objective.row_loss((*first, *eta[1:]), rows), eta[:1], 1 if scoring else 2
-        )
-        curvature = observed[0][0, 0] if observed else objective.expected_curvature(eta, rows)
-        change = curvature * predictors(objective.designs, minimum.step)[0]
-        escaping = extreme & (-change * jnp.sign(slope[0]) > 0.3 * jnp.abs(slope[0]))
-        # Rounding may end the search first, with a singular Hessian.
-        vanished = extreme & (jnp.abs(slope[0]) < 1e-6 * jnp.sqrt(minimum.evaluation.unit))
-        solved = is_converged(status)
-        separated = jnp.any(jnp.where(solved, escaping, vanished)) & (status != Status.NO_START)
-        on_edge = jnp.where(separated, escaping | vanished, on_edge)
-        status = jnp.where(separated, Status.SEPARATION, status)
-    return on_edge, status.astype(jnp.int32)

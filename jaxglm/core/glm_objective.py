@@ -138,20 +138,16 @@ class GLMObjective(RowObjective):
             information += self.barrier * sum(slack**-2 for slack in self.slacks(mean))
         return rows.frequencies * rows.weights * information
 
-    def evaluate(self, theta: Array, cautious: Any = False, *, order: int = 2) -> Evaluation:
-        """With `cautious`, this is Fisher scoring. With `order` 1, the Hessian is left out."""
+    def evaluate(self, theta: Array, cautious: Any = False) -> Evaluation:
+        """With `cautious`, this is Fisher scoring."""
 
         def block(part: tuple[Designs, Rows]) -> tuple[Array, ...]:
             designs, rows = part
             eta = predictors(designs, theta)
-            loss, slope, *observed = self.derivatives(eta, rows, 1 if cautious is True else order)
+            loss, slope, observed = self.derivatives(eta, rows, 2)
             expected = self.expected_curvature(eta, rows)
-            hessian = jnp.zeros((), theta.dtype)
-            if order == 2:
-                curvature = self._substitute_curvature(expected, slope, rows)
-                if observed:
-                    curvature = jnp.where(cautious, curvature, observed[0])
-                hessian = chain_hessian(designs, curvature)
+            substitute = self._substitute_curvature(expected, slope, rows)
+            hessian = chain_hessian(designs, jnp.where(cautious, substitute, observed))
             scales = self._scales(eta, rows, slope[0], expected)
             return jnp.sum(loss), chain_gradient(designs, slope), hessian, scales
 

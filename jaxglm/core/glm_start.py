@@ -8,7 +8,7 @@ from jaxglm._pytree import replace
 from jaxglm.core.basis import Basis
 from jaxglm.core.design import dot
 from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.objective import Designs, predictors
+from jaxglm.core.objective import Designs, predictors, slopes
 from jaxglm.families.base import Family
 from jaxglm.families.links import IDENTITY, Log
 
@@ -26,10 +26,25 @@ def with_valid_responses(rows: Rows) -> Rows:
 
 def typical_predictor(rows: Rows, family: Family) -> Array:
     """The linear predictor of a valid mean near the average response."""
-    average = average_response(rows)
-    total = jnp.minimum(jnp.sum(rows.weights * rows.frequencies), 1e4)
-    mean = family.initial_mean(average, total, average)
-    return family.link(mean)
+    return predictor_near(average_response(rows), jnp.sum(rows.weights * rows.frequencies), family)
+
+
+def predictor_near(average: Array, total_weight: Array, family: Family) -> Array:
+    return family.link(family.initial_mean(average, jnp.minimum(total_weight, 1e4), average))
+
+
+def initial_parameters(rows: Rows, family: Family, eta: Array | None) -> Array:
+    """Start values for the family's estimated parameters, with a rough fit at hand or without."""
+    values = family.initial_values(rows.y, eta, rows.weights, rows.frequencies)
+    return jnp.array([values[parameter.name] for parameter in family.estimated], rows.y.dtype)
+
+
+def scoring_equations(rows: Rows, family: Family, eta: Array) -> tuple[Array, Array, Array]:
+    """w and wz of the reweighted least squares X'WXβ = X'Wz at `eta`, and Pearson's X² there."""
+    mass, information = rows.weights * rows.frequencies, family.information(eta)
+    (slope,) = slopes(lambda eta: family.unit_deviance(rows.y, eta[0]) / 2, (eta,))
+    pearson = jnp.sum(mass * slope**2 / jnp.where(information > 0, information, 1))
+    return mass * information, mass * (information * (eta - rows.offset) - slope), pearson
 
 
 def choose_start(

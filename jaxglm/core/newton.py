@@ -109,16 +109,6 @@ def minimize(
     return conclude(jax.lax.while_loop(running, iterate, begin(start)), box)
 
 
-def with_bfgs(state: State, new: Evaluation, box: Box, guess: Array) -> Evaluation:
-    """Give an evaluation that has no Hessian one: `guess`, refined by the gradients so far."""
-    last = state.evaluation
-    s, y = trial_point(state, box) - state.theta, new.gradient - last.gradient
-    hs = dot(last.hessian, s)
-    update = jnp.outer(y, y) / dot(y, s) - jnp.outer(hs, hs) / dot(s, hs)
-    refined = jnp.where(dot(y, s) > 0, last.hessian + update, last.hessian)
-    return new._replace(hessian=jnp.where(state.steps > 0, refined, guess))
-
-
 def begin(start: Array) -> State:
     zeros, infinity = jnp.zeros_like(start), jnp.array(jnp.inf, start.dtype)
     blank = Evaluation(infinity, zeros, jnp.outer(zeros, zeros), jnp.ones((), start.dtype))

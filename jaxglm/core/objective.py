@@ -73,8 +73,10 @@ class RowObjective:
 
     def sum(self, function: Callable[[tuple[Designs, Any]], Any], width: int = 0) -> Any:
         """Add up a function of (designs, rows) over blocks of rows."""
-        stored = sum(d.numeric.shape[1] for d in self.designs if d is not None)
-        return sum_rows(function, (self.designs, self.rows), max(width, stored))
+        designs = [design for design in self.designs if design is not None]
+        stored = sum(design.numeric.shape[1] for design in designs)
+        fewest = 0 if width else max((design.gram_rows for design in designs), default=0)
+        return sum_rows(function, (self.designs, self.rows), max(width, stored), fewest)
 
     def penalized(
         self, theta: Array, value: Array, gradient: Array, hessian: Array

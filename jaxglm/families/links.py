@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxglm.errors import InputError
-from jaxglm.special.elementary import expm1, log1mexp, log_sigmoid, sigmoid
+from jaxglm.special.elementary import expm1, log1mexp, log_sigmoids, sigmoid
 from jaxglm.special.tails import normal_tails
 
 __all__ = ["Cauchit", "Cloglog", "Link", "Log", "Logit", "Power", "Probit"]
@@ -110,10 +110,10 @@ class Logit(Link):
         return sigmoid(eta)
 
     def log_inverse(self, eta: Array) -> Array:
-        return log_sigmoid(eta)
+        return log_sigmoids(eta)[0]
 
     def log_complement(self, eta: Array) -> Array:
-        return log_sigmoid(-eta)
+        return log_sigmoids(eta)[1]
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ class Problem:
     def solve(self, start: np.ndarray | None = None) -> Solution:
         """The solution, with NumPy leaves. `start` holds coefficients, then family parameters."""
         if self.ridge is None and self.keep.all():
-            tall = solve_tall(self.design, self.rows, as_arrays(self.family))
+            tall = solve_tall(self.design, self.rows, as_arrays(self.family), start)
             if tall is not None and tall.converged and _inflation(tall) < max_inflation():
                 return tall
         solution = self._solve_once(start, np.ones_like(self.rows.y))

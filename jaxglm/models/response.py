@@ -32,7 +32,8 @@ def check_response(frame: ModelFrame, family: Family) -> list[Note]:
         return []
     binomial = family.weights_are == "trials"
     trials = frame.weights if response.trials is None else response.trials
-    fractional = is_fractional(y * trials) | is_fractional(trials) if binomial else is_fractional(y)
+    counted = binomial and (response.trials is not None or "weights" in frame.arguments)
+    fractional = is_fractional(y * trials) | is_fractional(trials) if counted else is_fractional(y)
     if not fractional.any():
         return []
     what, remedy = (f"`{name}`", "QuasiPoisson, or model counts with offset(log(exposure))")
@@ -46,7 +47,9 @@ def check_response(frame: ModelFrame, family: Family) -> list[Note]:
 
 
 def is_fractional(values: np.ndarray) -> np.ndarray:
-    return np.abs(values - np.rint(values)) > 1e-7 + 1e-14 * np.abs(values)
+    whole = np.rint(values)
+    differs = whole != values
+    return np.abs(values - whole) > 1e-7 + 1e-14 * np.abs(values) if differs.any() else differs
 
 
 def _way_out(family: Family, y: np.ndarray) -> str:

@@ -57,22 +57,42 @@ def _with_partials(*partials: Callable[..., Array]) -> Callable[[Callable[..., A
 
 
 @jax.custom_jvp
-def sigmoid(x: Array) -> Array:
-    """1 / (1 + e⁻ˣ), with derivatives that are accurate in both tails."""
+def sigmoids(x: Array) -> tuple[Array, Array]:
+    """σ(x) = 1 / (1 + e⁻ˣ) and σ(−x), with derivatives that are accurate in both tails.
+
+    As a pair, they and their logarithms all share one exponential.
+    """
     small = jnp.exp(-jnp.abs(x))
-    return jnp.where(x < 0, small, 1) / (1 + small)
+    large = 1 / (1 + small)
+    return jnp.where(x < 0, small, 1) * large, jnp.where(x < 0, 1, small) * large
 
 
-sigmoid.defjvps(lambda dx, value, x: value * sigmoid(-x) * dx)
+@sigmoids.defjvp
+def _sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    success, failure = sigmoids(*primals)
+    change = success * failure * tangents[0]
+    return (success, failure), (change, -change)
 
 
 @jax.custom_jvp
+def log_sigmoids(x: Array) -> tuple[Array, Array]:
+    """log σ(x) and log σ(−x)."""
+    shortfall = jnp.log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.minimum(x, 0) - shortfall, jnp.minimum(-x, 0) - shortfall
+
+
+@log_sigmoids.defjvp
+def _log_sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    success, failure = sigmoids(*primals)
+    return log_sigmoids(*primals), (failure * tangents[0], -success * tangents[0])
+
+
+def sigmoid(x: Array) -> Array:
+    return sigmoids(x)[0]
+
+
 def log_sigmoid(x: Array) -> Array:
-    """−log(1 + e⁻ˣ)."""
-    return jnp.minimum(x, 0) - jnp.log1p(jnp.exp(-jnp.abs(x)))
-
-
-log_sigmoid.defjvps(lambda dx, value, x: sigmoid(-x) * dx)
+    return log_sigmoids(x)[0]
 
 
 @jax.custom_jvp
