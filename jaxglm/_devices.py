@@ -1,6 +1,7 @@
 """Where the outer layers place their arrays while a call with `mesh=` runs."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -45,6 +46,33 @@ def batch_devices() -> int:
 def shard_batch(tree: Any) -> Any:
     """Spread the first axis of each leaf, whose length must be a multiple of `batch_devices`."""
     return tree if batch_devices() == 1 else jax.device_put(tree, _sharding.get())
+
+
+def map_devices(
+    function: Callable[..., Any], static: tuple[Any, ...], shared: Any, batch: Any
+) -> Any:
+    """``function(*static, shared, batch)``, with each device running it on its part of `batch`.
+
+    For a function that takes the members of a batch in turn, which the compiler would not split.
+    """
+    sharding = _sharding.get()
+    if sharding is None or batch_devices() == 1:
+        return function(*static, shared, batch)
+    return _on_each_device(function, static, sharding.mesh)(shared, batch)
+
+
+@functools.lru_cache(maxsize=32)
+def _on_each_device(function: Callable[..., Any], static: tuple[Any, ...], mesh: Any) -> Any:
+    whole, split = PartitionSpec(), PartitionSpec("rows")
+    own = functools.partial(function, *static)
+    return jax.jit(
+        jax.shard_map(own, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+    )
+
+
+def whole_rounds(count: int) -> int:
+    """`count`, rounded up so that it can be split over the devices."""
+    return count + -count % batch_devices()
 
 
 def shard_rows(tree: Any) -> Any:

@@ -23,6 +23,11 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def epsilon() -> float:
+    """The relative spacing of floats in the precision that JAX computes in at present."""
+    return 2.0**-52 if jax.enable_x64.value else 2.0**-23
+
+
 class lazy(functools.cached_property[T]):
     """An attribute that is computed on first use, in double precision."""
 

@@ -22,12 +22,19 @@ def problem(n):
 
 def frame_results(mesh):
     X, y = problem(100)
-    data = pd.DataFrame({"y": y, "x1": X[:, 1], "x2": X[:, 2], "g": np.arange(100) % 5})
+    data = pd.DataFrame({"y": y, "x1": X[:, 1], "x2": X[:, 2]})
     fit = jg.glm(FORMULA, data, "poisson", mesh=mesh)
+    many = jg.glm_many(
+        "~ x1 + x2", data, "poisson", responses=y[:, None] + np.arange(66), mesh=mesh
+    )
     return {
         "coef": fit.coef.tolist(),
         "se": fit.se.tolist(),
         "cook": jg.influence(fit, mesh=mesh).cooks_distance.tolist(),
+        "many": many.estimate.tolist(),
+        "bootstrap": jg.bootstrap(fit, 70, mesh=mesh).se.tolist(),
+        "folds": jg.cross_validate(fit, 70, mesh=mesh).scores["mean"].tolist(),
+        "starts": jg.mixture("I(x1 + 4 * (y > 2)) ~ 1", data, mesh=mesh).starts.loglik.tolist(),
     }
 
 

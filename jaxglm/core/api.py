@@ -93,11 +93,12 @@ def log_likelihood(
     The family's parameters must be set. φ is `dispersion`, or else the family's own.
     """
     design, rows = as_problem(X, y, weights, frequencies, offset)
-    family, dispersion = _settled(family, dispersion)
+    family, dispersion = with_dispersion(family, dispersion)
     # The ignored rows copy a live one, so that they cannot leak NaN into a gradient.
     first = jnp.argmax(rows.live)
     y, eta, weights = (
-        jnp.where(rows.live, a, a[first]) for a in (rows.y, _eta(coef, design, rows), rows.weights)
+        jnp.where(rows.live, a, a[first])
+        for a in (rows.y, linear_predictor(coef, design, rows), rows.weights)
     )
     copies = jnp.where(rows.live, rows.frequencies, 0)
     return jnp.sum(copies * family.log_prob(y, eta, dispersion, weights))
@@ -115,12 +116,12 @@ def fisher_information(
 ) -> Array:
     """The expected information about the coefficients, X'WX / φ, as a (p, p) array."""
     design, rows = as_problem(X, jnp.zeros(len(X), bool), weights, frequencies, offset)
-    family, dispersion = _settled(family, dispersion)
-    information = jnp.where(rows.live, family.information(_eta(coef, design, rows)), 0)
+    family, dispersion = with_dispersion(family, dispersion)
+    information = jnp.where(rows.live, family.information(linear_predictor(coef, design, rows)), 0)
     return design.gram(rows.frequencies * rows.weights * information) / dispersion
 
 
-def _eta(coef: Any, design: Design, rows: Rows) -> Array:
+def linear_predictor(coef: Any, design: Design, rows: Rows) -> Array:
     coef = jnp.asarray(coef, rows.y.dtype)
     if coef.shape != design.shape[1:]:
         raise InputError(f"coef must have shape {design.shape[1:]}, not {coef.shape}.")
@@ -129,7 +130,7 @@ def _eta(coef: Any, design: Design, rows: Rows) -> Array:
     return design.matvec(jnp.where(aliased, 0, coef)) + rows.offset
 
 
-def _settled(family: Family | str, dispersion: Any) -> tuple[Family, Any]:
+def with_dispersion(family: Family | str, dispersion: Any) -> tuple[Family, Any]:
     family = as_family(family)
     dispersion = family.dispersion if dispersion is None else dispersion
     missing = [p.name for p in family.estimated if p.name != "dispersion"]

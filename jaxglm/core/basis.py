@@ -6,7 +6,7 @@ Only p × p sums are formed, which suits blocks, batches and shards alike.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -153,3 +153,8 @@ def _orthonormalize(
         return gram, keep
     rows, clear = jax.lax.fori_loop(0, p, add_column, (jnp.zeros_like(gram), jnp.zeros(p, bool)))
     return rows.T, clear
+
+
+#: For the outer layers, which share these programs.
+compiled_basis: Any = compiled(find_basis)
+working_design: Any = compiled(Basis.apply)

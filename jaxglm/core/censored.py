@@ -11,7 +11,6 @@ from jaxglm.core.basis import Basis, find_basis
 from jaxglm.core.design import Design
 from jaxglm.core.glm_objective import GLMObjective, Rows
 from jaxglm.core.glm_start import choose_start, typical_predictor
-from jaxglm.core.newton import Box, Minimum, minimize
 from jaxglm.core.objective import Designs, Predictors, RowObjective
 from jaxglm.core.tobit import tobit_derivatives
 from jaxglm.families.base import Family
@@ -129,9 +128,3 @@ def prepare(design: Design, rows: Rows, family: Family) -> tuple[Basis, Design, 
         usable = spread > jnp.finfo(weights.dtype).eps ** 1.75 * size
         others.insert(0, jnp.log(jnp.where(usable, spread, jnp.where(size > 0, size, 1))))
     return basis, working, anchor, jnp.append(coef, jnp.array(others, weights.dtype))
-
-
-@compiled
-def descend(objective: Any, start: Any, box: Box, tol: Any) -> Minimum:
-    """Minimise any pytree that has an `evaluate` method."""
-    return minimize(objective.evaluate, start, box, tol=tol)

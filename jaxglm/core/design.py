@@ -107,6 +107,10 @@ class Design:
         half = half.at[:, numeric].add(self._coded_rmatvec(weighted))
         return (half + half.T).at[np.ix_(numeric, numeric)].set(inner)
 
+    def normal_equations(self, w: Array, v: Array) -> tuple[Array, Array]:
+        """`gram(w)` and `rmatvec(v)`."""
+        return self.gram(w), self.rmatvec(v)
+
     def cross(self, w: Array, other: "Design") -> Array:
         """X' diag(w) Y for another design Y on the same rows."""
         return self.rmatvec(w[:, None] * other.dense())

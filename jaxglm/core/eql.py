@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxglm._compile import compiled
-from jaxglm.core.api import _eta, _settled
+from jaxglm.core.api import linear_predictor, with_dispersion
 from jaxglm.core.arrays import as_problem
 from jaxglm.core.glm_objective import Rows
 from jaxglm.core.variance_search import has_eql
@@ -46,9 +46,9 @@ def extended_quasi_likelihood(
         counts nor successes in several known trials, no correction is sound and the result is NaN.
     """
     design, rows = as_problem(X, y, weights, frequencies, offset)
-    family, _ = _settled(as_family(family), 1.0)
+    family, _ = with_dispersion(as_family(family), 1.0)
     rank = jnp.sum(~jnp.isnan(jnp.asarray(coef, rows.y.dtype)))
-    return eql_at(rows, family, _eta(coef, design, rows), rank, dispersion)[0]
+    return eql_at(rows, family, linear_predictor(coef, design, rows), rank, dispersion)[0]
 
 
 @compiled

@@ -11,14 +11,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxglm._pytree import replace
 from jaxglm.core.design import Design, dot
 from jaxglm.core.glm import is_valid
 from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.glm_start import average_response, typical_predictor, with_valid_responses
+from jaxglm.core.glm_start import (
+    average_response,
+    initial_parameters,
+    scoring_equations,
+    typical_predictor,
+    with_valid_responses,
+)
 from jaxglm.core.narrow import for_lanes, solve_narrow
 from jaxglm.core.newton import Minimum, minimize, restrict
-from jaxglm.core.objective import slopes
+from jaxglm.core.objective import predictors
 from jaxglm.core.status import Status, is_converged
 from jaxglm.families import (
     Binomial,
@@ -80,8 +85,8 @@ class Model(NamedTuple):
     start: Any = None
 
 
-def solve_lanes(model: Model, shared: dict[str, Any], own: dict[str, Any]) -> Lanes:
-    """Fit a GLM for each index along the first axis of the arrays in `own`.
+def solve_lanes(model: Model, shared: dict[str, Any], own: dict[str, Any], together: int) -> Lanes:
+    """Fit a GLM for each index along the first axis of the arrays in `own`, so many `together`.
 
     Between them, `shared` and `own` hold a `design` and the fields of `Rows`.
     """
@@ -90,7 +95,9 @@ def solve_lanes(model: Model, shared: dict[str, Any], own: dict[str, Any]) -> La
         fields = shared | own
         return _solve_lane(model, fields.pop("design"), Rows(**fields), "design" in shared)
 
-    return jax.vmap(lane)(own)
+    if len(jax.tree.leaves(own)[0]) <= together:
+        return jax.vmap(lane)(own)
+    return jax.lax.map(lane, own, batch_size=together)
 
 
 def _solve_lane(model: Model, design: Design, rows: Rows, shared: bool) -> Lanes:
@@ -105,9 +112,8 @@ def _solve_lane(model: Model, design: Design, rows: Rows, shared: bool) -> Lanes
 
     numeric = design.numeric_columns
     centre = jnp.where(jnp.any(model.intercept) & ~model.intercept[numeric], design.numeric[0], 0)
-    design = design.with_numeric(design.numeric - centre)
-    squares = for_lanes(_squared(design), shared).rmatvec(mass)
-    design = for_lanes(design, shared)
+    design = for_lanes(design.with_numeric(design.numeric - centre), shared)
+    squares = _squared(design).rmatvec(mass)
     centre = jnp.zeros(p, dtype).at[numeric].set(centre)
     transform = jnp.eye(p, dtype=dtype) - jnp.outer(model.intercept, centre)
     free = model.keep & (squares > 0)
@@ -125,6 +131,15 @@ def _solve_lane(model: Model, design: Design, rows: Rows, shared: bool) -> Lanes
         solve=solve_narrow,
     )
     lanes = _describe(objective, minimum, free, transform)
+    if dtype == jnp.float32:
+        # Rounding moves each linear predictor by ε times its terms. That must not show.
+        coef = minimum.theta[:p]
+        terms = dot(jnp.abs(coef), jnp.abs(centre) + jnp.sqrt(squares / jnp.sum(mass)))
+        terms += jnp.max(jnp.abs(rows.offset)) + (not hasattr(family.link, "exponent"))
+        information = objective.expected_curvature(
+            predictors(objective.designs, minimum.theta), rows
+        )
+        valid &= 2 * eps * terms * jnp.sqrt(jnp.sum(information) / lanes.dispersion) < 0.01
     aliased = (lanes.status == Status.CONVERGED) & jnp.any(model.keep & ~free)
     return lanes._replace(
         status=jnp.where(aliased, Status.ALIASED, lanes.status), settled=lanes.settled & valid
@@ -135,13 +150,9 @@ def _start(objective: GLMObjective, free: Array, eta: Array, values: Array | Non
     """θ after reweighted least squares from the linear predictor `eta`. It needs no deviance."""
     rows, family, design = objective.rows, objective.family, objective.designs[0]
     assert design is not None
-    mass, dtype = rows.weights * rows.frequencies, rows.y.dtype
 
     def initial_values(eta: Array | None) -> Array:
-        if values is not None:
-            return values
-        found = family.initial_values(rows.y, eta, rows.weights, rows.frequencies)
-        return jnp.array([found[parameter.name] for parameter in family.estimated], dtype)
+        return initial_parameters(rows, family, eta) if values is None else values
 
     names = [parameter.name for parameter in family.estimated]
     held = family.with_values(dict(zip(names, initial_values(None), strict=True)))
@@ -150,20 +161,17 @@ def _start(objective: GLMObjective, free: Array, eta: Array, values: Array | Non
 
     def step(carry: Any) -> Any:
         count, _, eta, _ = carry
-        (slope,) = slopes(lambda eta: held.unit_deviance(rows.y, eta[0]) / 2, (eta,))
-        information = held.information(eta)
-        weights = mass * information
-        moments = design.rmatvec(weights * (eta - rows.offset) - mass * slope)
-        coef = _solve(design.gram(weights), free, jnp.where(free, moments, 0))
+        weights, targets, pearson = scoring_equations(rows, held, eta)
+        gram, moments = design.normal_equations(weights, targets)
+        coef = _solve(gram, free, jnp.where(free, moments, 0))
         new = jnp.where(rows.live, design.matvec(coef) + rows.offset, objective.anchor)
-        unit = family.dispersion
-        if unit is None:
-            pearson = mass * slope**2 / jnp.where(information > 0, information, 1)
-            unit = jnp.sum(pearson) / jnp.sum(rows.frequencies)
+        unit = (
+            pearson / jnp.sum(rows.frequencies) if family.dispersion is None else family.dispersion
+        )
         return count + 1, coef, new, jnp.sum(weights * (new - eta) ** 2) > enough * unit
 
     eta = jnp.where(rows.live, eta, objective.anchor)
-    first = jnp.int32(0), jnp.zeros(len(free), dtype), eta, jnp.array(True)
+    first = jnp.int32(0), jnp.zeros(len(free), eta.dtype), eta, jnp.array(True)
     _, coef, eta, _ = jax.lax.while_loop(
         lambda carry: carry[3] & (carry[0] < _MOST_SCORING_STEPS), step, first
     )
@@ -229,8 +237,7 @@ def _is_canonical(family: Family) -> bool:
 
 
 def _squared(design: Design) -> Design:
-    values = None if design.values is None else design.values**2
-    return replace(design, numeric=design.numeric**2, values=values)
+    return jax.tree.map(lambda a: a if a is design.codes else a**2, design)
 
 
 def _solve(matrix: Array, free: Array, right: Array) -> Array:

@@ -14,29 +14,31 @@ from jaxglm._pytree import record
 from jaxglm.core.design import Design, dot
 from jaxglm.core.newton import solve_definite
 
-_MOST_SEPARATE_COLUMNS = 8
+_MOST_TRANSPOSED_COLUMNS = 16
 _MOST_ELIMINATED_COLUMNS = 16
 _MOST_PRODUCTS = 2**18
 
 
 @record
-class _Separate(Design):
-    """For a design that differs by lane: every sum is over one product of vectors."""
+class _Transposed(Design):
+    """For a design that differs by lane: with rows last, elementwise work on it vectorises."""
 
-    columns: tuple[Any, ...] = ()
+    columns: Any = None
 
     def matvec(self, coef: Array) -> Array:
         terms = [column * coef[j] for j, column in enumerate(self.columns)]
         return sum(terms[1:], terms[0])
 
     def rmatvec(self, v: Array) -> Array:
-        return jnp.stack([jnp.sum(column * v) for column in self.columns])
+        return jnp.sum(self.columns * v, axis=1)
 
     def gram(self, w: Array) -> Array:
-        x, order = self.columns, range(len(self.columns))
-        sums = {(i, j): jnp.sum(w * x[i] * x[j]) for i in order for j in order[: i + 1]}
-        entries = [sums[max(i, j), min(i, j)] for i in order for j in order]
-        return jnp.stack(entries).reshape(len(x), len(x))
+        return jnp.einsum("in,jn->ij", self.columns * w, self.columns, precision="highest")
+
+    def normal_equations(self, w: Array, v: Array) -> tuple[Array, Array]:
+        left = jnp.concatenate([self.columns * w, v[None]])
+        both = jnp.einsum("in,jn->ij", left, self.columns, precision="highest")
+        return both[:-1], both[-1]
 
 
 @record
@@ -56,8 +58,8 @@ def for_lanes(design: Design, shared: bool) -> Design:
         return design
     if shared and n * p**2 <= _MOST_PRODUCTS:
         return _Multiplied(x, products=(x[:, :, None] * x[:, None, :]).reshape(n, p**2))
-    if not shared and p <= _MOST_SEPARATE_COLUMNS:
-        return _Separate(x, columns=tuple(x[:, j] for j in range(p)))
+    if not shared and p <= _MOST_TRANSPOSED_COLUMNS:
+        return _Transposed(x, columns=x.T)
     return design
 
 

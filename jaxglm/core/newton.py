@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxglm._compile import compiled
 from jaxglm.core.design import dot
 from jaxglm.core.status import Status
 
@@ -228,3 +229,9 @@ def _newton_step(
     step, pivots = solve(hessian + jnp.diag(damping), -gradient)
     definite = jnp.all((pivots > 8 * limits.eps * diagonal) & jnp.isfinite(step))
     return jnp.where(definite, step, -gradient / jnp.where(diagonal > 0, diagonal, 1)), definite
+
+
+@compiled
+def descend(objective: Any, start: Any, box: Box, tol: Any) -> Minimum:
+    """Minimise any pytree that has an `evaluate` method."""
+    return minimize(objective.evaluate, start, box, tol=tol)

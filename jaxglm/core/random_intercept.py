@@ -19,6 +19,7 @@ from jaxglm._compile import compiled
 from jaxglm._pytree import record, replace
 from jaxglm.core import newton
 from jaxglm.core.censored import CensoredObjective
+from jaxglm.core.narrow import solve_narrow
 from jaxglm.core.newton import Box, Evaluation
 from jaxglm.core.objective import Predictors, predictors
 from jaxglm.special._partials import Index, from_partials, partial_derivatives
@@ -122,7 +123,7 @@ class MarginalObjective:
             # A posterior narrower than the spacing of floats must not keep the search going.
             unit = 1 + 2**16 * jnp.finfo(value.dtype).eps * bend * (1 + state.theta[0] ** 2)
             new = Evaluation(value, slope[None], bend[None, None], unit)
-            moved = newton.advance(state, new, box, None, _MAX_PASSES)
+            moved = newton.advance(state, new, box, None, _MAX_PASSES, solve_narrow)
             return jax.tree.map(lambda a, b: jnp.where(newton.running(state), a, b), moved, state)
 
         def iterate(carry: tuple[newton.State, int]) -> tuple[newton.State, int]:

@@ -31,6 +31,11 @@ class Status(IntEnum):
         return _MESSAGES[self]
 
 
+def status_named(word: str) -> Status:
+    """The inverse of `str`."""
+    return Status[word.upper().replace(" ", "_")]
+
+
 def is_converged(status: Any) -> Any:
     """Whether a status, or each in an array, stands for a maximum that was reached."""
     return status <= Status.BOUNDARY.value

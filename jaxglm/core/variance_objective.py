@@ -56,7 +56,7 @@ class JointObjective(_VarianceRows):
         deviance = weights * family.unit_deviance(rows.y, mean)
         return count * (deviance / (2 * dispersion) - peak)
 
-    def evaluate(self, theta: Array, cautious: Any = False, *, order: int = 2) -> Evaluation:
+    def evaluate(self, theta: Array, cautious: Any = False) -> Evaluation:
         return RowObjective.evaluate(self, theta, cautious)
 
     def box(self, free: Array) -> Box:
@@ -91,7 +91,7 @@ class PearsonObjective(_VarianceRows):
         mean, family, weights, count = self._parts((eta[0], *jax.lax.stop_gradient(eta[1:])), rows)
         return count * weights * family.unit_deviance(rows.y, mean) / 2
 
-    def evaluate(self, theta: Array, cautious: Any = False, *, order: int = 2) -> Evaluation:
+    def evaluate(self, theta: Array, cautious: Any = False) -> Evaluation:
         evaluation = RowObjective.evaluate(self, theta, cautious)
         return evaluation._replace(unit=2 * evaluation.value / jnp.sum(self.rows.frequencies))
 

@@ -18,7 +18,7 @@ from jaxglm.core.basis import Basis, find_basis
 from jaxglm.core.design import Design
 from jaxglm.core.glm import Hints, Solution, solve
 from jaxglm.core.glm_objective import Rows
-from jaxglm.core.glm_start import average_response
+from jaxglm.core.glm_start import with_valid_responses
 from jaxglm.core.implicit import only_where, stationary
 from jaxglm.core.newton import Box, Evaluation, Minimum, State
 from jaxglm.core.status import Status, is_converged
@@ -73,7 +73,7 @@ class VarianceModel:
         moving: Any,
         dispersion: Design | None = None,
     ) -> "VarianceModel":
-        rows = replace(rows, y=jnp.where(rows.live, rows.y, stop_gradient(average_response(rows))))
+        rows = with_valid_responses(rows)
         if dispersion is None:
             return cls(design, rows, family, keep, moving)
         basis = find_basis(dispersion, jnp.where(rows.live, rows.frequencies, 0))

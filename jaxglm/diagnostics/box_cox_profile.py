@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import special
 
 from jaxglm._runtime import double_precision
-from jaxglm.diagnostics.assumptions.working import check_fit, span_of
+from jaxglm.diagnostics.assumptions.working import check_examinable, span_of
 from jaxglm.errors import BoundaryWarning, InputError, warn
 from jaxglm.models.base import Fit, critical_value
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.result import GLMFit
 
 #: Powers that are easy to explain, the easiest first.
 _ROUND = (1, 0, 0.5, -1, 2, -0.5, 1 / 3, -2, 0.25, 1.5, 3)
@@ -22,7 +22,7 @@ def box_cox(fit: Fit) -> "BoxCox":
 
     The response must be positive. Refit with ``boxcox(y, λ)`` as the response of the formula.
     """
-    check_fit(fit)
+    check_examinable(fit)
     if not (type(fit) is GLMFit and fit._is_linear and fit.family.dispersion is None):
         raise InputError(
             "Box-Cox transforms the response of an ordinary linear model with an unknown variance. "

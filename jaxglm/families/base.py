@@ -108,7 +108,7 @@ class Family:
 
     def log_prob(self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
         """One row's log-likelihood, constants included."""
-        shortfall = weights * self.unit_deviance(y, eta) / (2 * dispersion)
+        shortfall = weights * self.unit_deviance(y, eta) * (0.5 / dispersion)
         return self.saturated_log_prob(y, dispersion, weights) - shortfall
 
     def log_tails(

@@ -1,6 +1,6 @@
 """Formulas, data frames and arrays to checked input for the models: the one way in."""
 
-from jaxglm.formula.build import build_frame, frame_from_arrays
+from jaxglm.formula.build import build_frame, frame_from_arrays, frame_without_response
 from jaxglm.formula.frame import ModelFrame
 from jaxglm.formula.messages import quote
 from jaxglm.formula.new_rows import NewRows
@@ -17,6 +17,7 @@ __all__ = [
     "bucket",
     "build_frame",
     "frame_from_arrays",
+    "frame_without_response",
     "pad",
     "quote",
 ]

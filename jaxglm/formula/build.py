@@ -105,6 +105,13 @@ def build_frame(
     return frame
 
 
+def frame_without_response(formula: str, data: pd.DataFrame, **options: Any) -> ModelFrame:
+    """`build_frame` for a one-sided formula, with a response of zeros."""
+    name = "_" * (1 + max(map(len, data.columns), default=0))
+    right = formula.strip().removeprefix("~")
+    return build_frame(f"{name} ~ {right}", data.assign(**{name: 0.0}), **options)
+
+
 def frame_from_arrays(
     X: Any,
     y: Any,

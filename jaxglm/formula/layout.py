@@ -4,11 +4,11 @@ import dataclasses
 import functools
 import itertools
 import math
-import os
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from jaxglm._checks import check_memory
 from jaxglm.core.design import Design
 from jaxglm.errors import InputError
 from jaxglm.formula.factors import Factor
@@ -206,15 +206,4 @@ def check_size(n: int, p: int, design_bytes: int, advice: str) -> None:
             f"The design would have {p:,} columns, and its information matrix would take "
             f"{8 * p**2 / 1e9:,.0f} GB. The limit is {MOST_COLUMNS:,} columns. {advice}"
         )
-    if design_bytes > (memory := _physical_memory()):
-        raise InputError(
-            f"The design of {n:,} rows and {p:,} columns would take {design_bytes / 1e9:,.1f} GB, "
-            f"but this machine has {memory / 1e9:,.1f} GB. {advice}"
-        )
-
-
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        return math.inf
+    check_memory(f"The design of {n:,} rows and {p:,} columns", design_bytes, advice)

@@ -17,7 +17,7 @@ def quote(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-def listing(items: Sequence[str], total: int | None = None) -> str:
+def in_words(items: Sequence[str], total: int | None = None) -> str:
     """'a', 'a and b', or 'a, b, c, d, e and 7 more'."""
     total = len(items) if total is None else total
     shown = list(items[:_SHOWN])
@@ -27,7 +27,7 @@ def listing(items: Sequence[str], total: int | None = None) -> str:
 
 
 def describe_values(values: Sequence[Any]) -> str:
-    return listing([repr(value) for value in values[:_SHOWN]], len(values))
+    return in_words([repr(value) for value in values[:_SHOWN]], len(values))
 
 
 def describe_rows(index: pd.Index, positions: np.ndarray) -> str:
@@ -35,7 +35,7 @@ def describe_rows(index: pd.Index, positions: np.ndarray) -> str:
     if not len(positions):
         return "no rows"
     labels = [str(label) for label in index[positions[:_SHOWN]]]
-    return f"row{'s' if len(positions) > 1 else ''} {listing(labels, len(positions))}"
+    return f"row{'s' if len(positions) > 1 else ''} {in_words(labels, len(positions))}"
 
 
 def fold(text: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxglm.errors import InputError
-from jaxglm.formula.messages import listing
+from jaxglm.formula.messages import in_words
 from jaxglm.formula.table import Rows, Table
 
 NUMERIC_ARGUMENTS = ("weights", "frequencies", "offset")
@@ -59,7 +59,7 @@ class Selection:
             if self.n_zero_weight:
                 causes.insert(0, f"{self.n_zero_weight:,} have no weight, frequency or trials")
             raise InputError(
-                f"No rows are left to fit. Of {self.table.n:,} rows, {listing(causes)}. Fill in "
+                f"No rows are left to fit. Of {self.table.n:,} rows, {in_words(causes)}. Fill in "
                 "those values, or leave their columns out of the model."
             )
         return self.table.rows(self.used)

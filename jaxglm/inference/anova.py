@@ -13,7 +13,7 @@ from jaxglm.inference.nesting import check_nested, check_testable
 from jaxglm.inference.result import check_test, uses_f
 from jaxglm.inference.terms import fit_with_added, fit_with_only, terms_to_add, terms_to_drop
 from jaxglm.models.base import Fit
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.result import GLMFit
 
 _UNTESTED = Comparison(np.nan, np.nan, np.nan, np.nan)
 

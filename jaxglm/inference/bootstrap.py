@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxglm._checks import check_choice, check_count, check_memory, listing
 from jaxglm._devices import spread_over
 from jaxglm._runtime import double_precision, lazy
 from jaxglm.core.status import Status, is_converged
 from jaxglm.errors import ConvergenceWarning, InputError, PrecisionWarning, warn
-from jaxglm.inference.resampling import Simulations, Units
-from jaxglm.models.base import Fit, check_choice, check_count, critical_value, listing
-from jaxglm.models.batches import check_resampling, cluster_codes, entropy_of
+from jaxglm.inference.resampling import Simulations, Units, check_resampling, cluster_codes
+from jaxglm.models.base import Fit, critical_value
+from jaxglm.models.seeds import entropy_of
 from jaxglm.models.summary import Summary
 
 Statistic = Callable[[pd.DataFrame], Any]
@@ -50,6 +51,8 @@ def bootstrap(
     """
     check_resampling(fit, "bootstrap")
     replicates, entropy = check_count("replicates", replicates, least=2), entropy_of(seed)
+    size = 32 * replicates * (len(fit._estimates) + 2)
+    check_memory(f"{replicates:,} replicates", size, "Some thousands are enough for an interval.")
     check_choice("method", method, ["cases", "clusters", "parametric", None])
     if cluster is not None and method not in (None, "clusters"):
         raise InputError(f"cluster= goes with method='clusters', not with {method!r}.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxglm.errors import InputError
 from jaxglm.models.base import Fit
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.result import GLMFit
 
 
 def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:

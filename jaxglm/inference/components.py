@@ -8,16 +8,18 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import check_count, check_memory
+from jaxglm._devices import map_devices, spread_over, whole_rounds
 from jaxglm._runtime import double_precision, progress
+from jaxglm.core.mixture.layout import Layout
 from jaxglm.core.mixture.search import best_for_responses
 from jaxglm.core.status import Status
 from jaxglm.errors import ConvergenceWarning, InputError, warn
 from jaxglm.formula.padding import pad
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import check_count
 from jaxglm.models.censoring import Bounds, censor, limits_of
-from jaxglm.models.mixture_problem import STARTS, MixtureProblem, Units, new_starts
-from jaxglm.models.mixture_result import MixtureFit
+from jaxglm.models.mixture.problem import STARTS, MixtureProblem, Units, new_starts
+from jaxglm.models.mixture.result import MixtureFit
 from jaxglm.models.response import is_fractional
 from jaxglm.models.rowwise import as_arrays
 
@@ -76,6 +78,7 @@ def bootstrap_components(
     seed: int | None = 0,
     left: Any = None,
     right: Any = None,
+    mesh: Any = None,
 ) -> HypothesisTest:
     """Test the fit's number of components against one more, by the parametric bootstrap.
 
@@ -90,6 +93,8 @@ def bootstrap_components(
     seed : int or None
     left, right : number, column name or array, optional
         The limits, where the formula does not give one for every row.
+    mesh : jax.sharding.Mesh, optional
+        The devices to spread the replicates over.
 
     Returns
     -------
@@ -105,10 +110,12 @@ def bootstrap_components(
             f"The fit has the status '{fit.status}', so there is no model to draw from."
         )
     # This refuses a larger model that cannot be fitted.
-    options = dataclasses.replace(fit._options, components=count + 1)
+    options = dataclasses.replace(fit._options, components=count + 1, starts=starts)
+    check_memory(f"{replicates:,} replicates", 100 * replicates, "A few hundred are enough.")
     MixtureProblem.of(fit._frame, fit._problem.family, options)
 
-    logliks = _refit_all(fit, replicates, starts, seed, left, right)
+    with spread_over(mesh):
+        logliks = _refit_all(fit, replicates, starts, seed, left, right)
     if not np.isfinite(logliks[1, 0]):
         raise InputError(
             f"No start reached a maximum with {count + 1} components, so there is nothing to test. "
@@ -177,14 +184,16 @@ def _refit_all(
             if first == 0:
                 lower[0], upper[0], y[0] = map(pad, real)
             y[size:] = np.nan
+            # Rows of NaN fill the batch up for the devices, and are not fitted.
+            extra = (0, whole_rounds(_BATCH) - _BATCH), (0, 0)
+            y, lower, upper = (np.pad(a, extra, constant_values=np.nan) for a in (y, lower, upper))
             responses = (y, None, None) if layout.censoring == "none" else (y, lower, upper)
             pair = []
             for count in (layout.components, layout.components + 1):
                 own = dataclasses.replace(layout, components=count)
                 batch = new_starts(own, starts if count > 1 else 1, int(seeds.integers(2**62)))
-                loglik, status = best_for_responses(
-                    X, membership, observed, responses, batch, as_arrays(problem.family), own
-                )
+                shared = X, membership, observed, batch, as_arrays(problem.family)
+                loglik, status = map_devices(_best, (own,), shared, responses)
                 reached = np.where(np.isin(status, _AT_THE_TOP), loglik, np.nan)
                 # If the larger model finds only spikes, the smaller one's maximum is its best.
                 spikes = (np.asarray(status) == Status.COLLAPSED) & (count > layout.components)
@@ -192,6 +201,11 @@ def _refit_all(
             logliks.append(pair)
             advance(size)
     return np.concatenate(logliks, axis=1)
+
+
+def _best(layout: Layout, shared: Any, responses: Any) -> Any:
+    X, membership, observed, starts, family = shared
+    return best_for_responses(X, membership, observed, responses, starts, family, layout)
 
 
 def _check_fit(fit: Any, function: str) -> None:

@@ -7,27 +7,27 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import check_count
 from jaxglm._devices import spread_over
 from jaxglm._runtime import double_precision
-from jaxglm.core.basis import null_space
 from jaxglm.core.blocks import block_size
 from jaxglm.core.status import Status, is_converged
 from jaxglm.errors import ConvergenceWarning, FitWarning, InputError, warn
 from jaxglm.families import Family
-from jaxglm.models.base import Fit, check_count
-from jaxglm.models.batches import (
-    Refits,
-    check_resampling,
-    cluster_codes,
-    entropy_of,
-    refit_each,
-    stream,
-)
-from jaxglm.models.custom import CustomFit
+from jaxglm.inference.resampling import check_resampling, cluster_codes
+from jaxglm.models import elementwise
+from jaxglm.models.base import Fit
+from jaxglm.models.batch.refits import Refits, refit_each
 from jaxglm.models.deletions import delete_each, without_row
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.mle import MLEFit
-from jaxglm.models.rowwise import rowwise, times
+from jaxglm.models.estimability import (
+    free_directions,
+    not_estimable,
+)
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.own.custom import CustomFit
+from jaxglm.models.own.mle import MLEFit
+from jaxglm.models.rowwise import rowwise
+from jaxglm.models.seeds import entropy_of, stream
 from jaxglm.models.summary import Summary
 
 #: A leave-one-out refit is within this many standard errors of its optimum.
@@ -209,10 +209,8 @@ def _predictable(fit: Any, fold: np.ndarray, refits: Refits) -> np.ndarray:
         if not problem.solve(fit._estimates.to_numpy()).converged:
             continue
         weights = problem.rows.weights * problem.rows.frequencies
-        directions = np.asarray(null_space(problem.design, weights, problem.keep))
-        leak = np.abs(times(fit._frame.predictor.design.take(fold == k), directions))
-        sizes = fit._problem.column_sizes() @ np.abs(directions)
-        scored[fold == k] = ~(leak > 1e-11 * sizes).any(axis=1)
+        directions, own = free_directions(problem.design, weights), fit._frame.predictor.design
+        scored[fold == k] = ~not_estimable(own.take(fold == k), own, directions)
     return scored
 
 
@@ -226,24 +224,16 @@ def _losses(fit: Any, estimates: np.ndarray) -> dict[str, np.ndarray]:
         x = frame.predictor.design.take(rows).to_numpy()
         eta[rows] += np.einsum("ij,ij->i", x, estimates[rows, :p])
 
-    mu = rowwise(_mean, fit.family, eta)
+    mu = elementwise.mean(fit.family, eta)
     table, weights, multipliers = {"prediction": mu}, fit._weights, 1.0
     if isinstance(fit, GLMFit):
-        table["deviance"] = weights * rowwise(_unit_deviance, fit.family, y, eta)
+        table["deviance"] = weights * elementwise.unit_deviance(fit.family, y, eta)
         weights, multipliers = fit._distribution_weights, weights / fit._distribution_weights
     table |= {"squared_error": (y - mu) ** 2, "absolute_error": np.abs(y - mu)}
     if family.has_likelihood and family.dispersion is not None:
         values = estimates[:, p : p + len(family.estimated)].T
         table["log_loss"] = -multipliers * rowwise(_log_prob, family, y, eta, weights, *values)
     return table
-
-
-def _mean(family: Family, eta: jax.Array) -> jax.Array:
-    return family.link.inverse(eta)
-
-
-def _unit_deviance(family: Family, y: jax.Array, eta: jax.Array) -> jax.Array:
-    return family.unit_deviance(y, eta)
 
 
 def _log_prob(

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import listing
 from jaxglm.errors import InputError
-from jaxglm.models.base import listing
 
 _PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|==|[-+*/(),;=]")
 

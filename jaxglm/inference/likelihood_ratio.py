@@ -9,7 +9,7 @@ from jaxglm.errors import ConvergenceWarning, InputError, warn
 from jaxglm.inference.nesting import estimated_parameters
 from jaxglm.inference.result import upper_tail
 from jaxglm.models.base import Fit
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.result import GLMFit
 
 
 def criterion_for(largest: Fit, *others: Fit) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxglm._checks import listing
 from jaxglm._compile import compiled
 from jaxglm.core.basis import find_basis
 from jaxglm.core.design import Design
@@ -15,11 +16,10 @@ from jaxglm.families.tweedie import Tweedie
 from jaxglm.formula import ModelFrame
 from jaxglm.formula.padding import pad
 from jaxglm.formula.predictor import Predictor
-from jaxglm.models.base import Fit, listing
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.likelihood_fit import LikelihoodFit
-from jaxglm.models.mixture_problem import varying_columns
-from jaxglm.models.mixture_result import MixtureFit
+from jaxglm.models.base import Fit, check_fit
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.mixture.problem import varying_columns
+from jaxglm.models.mixture.result import MixtureFit
 from jaxglm.models.response import prior_weights
 
 _USE_AIC = "Models that are not nested can be compared by their aic."
@@ -29,9 +29,8 @@ _PROBES = 4
 
 def check_testable(fit: Any) -> None:
     """Refuse what is not a fit, or does not maximise a likelihood or quasi-likelihood."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"Expected a fit, as jaxglm.glm returns it, not {type(fit).__name__}.")
-    if reason := getattr(fit, "_no_likelihood_ratio", None):
+    check_fit(fit)
+    if reason := fit._no_likelihood_ratio:
         raise InputError(f"There is no likelihood-ratio test for this fit. {reason}")
 
 
@@ -94,7 +93,7 @@ def _check_mixtures(small: MixtureFit, large: MixtureFit, on_bound: bool) -> Non
     inner, outer = (
         varying_columns(f._frame, f._options.varying, strict=False) for f in (small, large)
     )
-    family, shared = _requested_family(small), large._options.shared_dispersion
+    family, shared = small._requested, large._options.shared_dispersion
     has_spread = family.dispersion is None or bool(family.estimated)
     if not _spans(large._frame.predictor, _probes(small._frame.predictor, inner), outer) or (
         has_spread and shared and not small._options.shared_dispersion
@@ -158,7 +157,7 @@ def _check_same_structure(small: Fit, large: Fit) -> None:
         raise InputError(
             "The fits have different numbers of components. Their likelihood ratio is not "
             "chi-square, because the smaller model leaves parameters of the larger undetermined. "
-            "Compare them by their bic."
+            "Compare them by their bic, or use jaxglm.bootstrap_components."
         )
     if type(small) is not type(large) and not all(isinstance(f, GLMFit) for f in (small, large)):
         raise InputError(
@@ -177,7 +176,7 @@ def _check_same_structure(small: Fit, large: Fit) -> None:
 
 
 def _check_family(small: Fit, large: Fit) -> bool:
-    inner, outer = _requested_family(small), _requested_family(large)
+    inner, outer = small._requested, large._requested
     pair = f"{inner!r} and {outer!r}"
     if isinstance(outer, NegativeBinomial) and inner.name == "Poisson":
         inner = NegativeBinomial(0.0, inner.link)
@@ -204,11 +203,6 @@ def _check_family(small: Fit, large: Fit) -> bool:
         elif fixed != free:
             raise refusal
     return on_bound
-
-
-def _requested_family(fit: Any) -> Family:
-    """The family with None for whatever the fit estimated."""
-    return fit._requested if isinstance(fit, LikelihoodFit) else fit._problem.family
 
 
 def _form(family: Family) -> tuple[Any, ...]:

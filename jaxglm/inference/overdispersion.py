@@ -8,7 +8,7 @@ from jaxglm.inference.likelihood_ratio import Score, compare
 from jaxglm.inference.nesting import check_testable
 from jaxglm.inference.result import HypothesisTest
 from jaxglm.models.base import Fit
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.result import GLMFit
 
 
 @double_precision

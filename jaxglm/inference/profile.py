@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxglm._checks import check_count, listing
 from jaxglm._runtime import double_precision, lazy
 from jaxglm.core.status import Status
 from jaxglm.errors import ConvergenceWarning, InputError, warn
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.inference.profile_refits import Axis, Refits
-from jaxglm.models.base import Fit, check_count, critical_value, listing
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.base import Fit, check_fit, critical_value
+from jaxglm.models.glm.result import GLMFit
 
 
 @overload
@@ -36,10 +37,8 @@ def profile(fit: Fit, parameter: str | Sequence[str] | None = None) -> "Profile 
     ``profile(fit, "power").conf_int()``, ``profile(fit).conf_int()``,
     ``jaxglm.plot(profile(fit, ["k", "l"]))``
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"profile needs a fitted model, not a {type(fit).__name__}.")
-    if reason := getattr(fit, "_no_likelihood_ratio", None):
-        raise InputError(reason)
+    check_fit(fit)
+    fit._require("likelihood")
     if not (fit.converged or fit.status == Status.SEPARATION):
         raise InputError(f"The fit has no maximum to profile from. {fit.status.message}")
     estimates = fit._estimates

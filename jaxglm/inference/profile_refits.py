@@ -15,10 +15,11 @@ from jaxglm.errors import InputError
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.families.variance import EXPONENT_LIMIT, VarianceFunction
 from jaxglm.models.base import Fit, LocalModel
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.chunks import batched_lapack
+from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.rowwise import times
-from jaxglm.models.variance_problem import VarianceProblem, objective_of
-from jaxglm.models.variance_result import VarianceFit
+from jaxglm.models.variance.problem import VarianceProblem, objective_of
+from jaxglm.models.variance.result import VarianceFit
 
 #: Fewer refits than this are done one by one, since they end before a batch has compiled.
 _WORTH_A_BATCH = 100
@@ -267,7 +268,7 @@ class Batches:
     def _minima(self, basis: np.ndarray, starts: np.ndarray, free: np.ndarray) -> Minimum:
         box, parts = self.local.box._replace(free=free), []
         padded = np.resize(starts, (-(-len(starts) // self.size), self.size, starts.shape[1]))
-        with progress(len(padded) * self.size, "Profiling", "refits") as advance:
+        with batched_lapack, progress(len(padded) * self.size, "Profiling", "refits") as advance:
             for chunk in padded:
                 parts.append(jax.device_get(held_minima(self.local.objective, basis, chunk, box)))
                 advance(self.size)

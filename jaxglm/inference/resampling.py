@@ -1,19 +1,22 @@
-"""The ways in which `bootstrap` draws new data, each with the influence values that BCa needs."""
+"""The ways to draw new data from a fit, each with the influence values that BCa needs."""
 
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm.errors import InputError
 from jaxglm.formula import pad
 from jaxglm.models import simulation
-from jaxglm.models.base import Fit
-from jaxglm.models.batches import Refits, refit_each, stream, take_rows
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.base import Fit, check_converged
+from jaxglm.models.batch.lanes import take_rows
+from jaxglm.models.batch.refits import Refits, refit_each
+from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.response import is_fractional
+from jaxglm.models.seeds import stream
 
 #: With more units than this, the jackknife deletes random groups of them.
 _MOST_DELETIONS = 1000
@@ -137,3 +140,25 @@ def _one_row_for_each_copy(fit: GLMFit) -> GLMFit:
 @compiled
 def _evaluate(objective: Any, y: Any, theta: Any) -> Any:
     return replace(objective, rows=replace(objective.rows, y=y)).evaluate(theta)
+
+
+def check_resampling(fit: Any, function: str) -> None:
+    """Refuse what is not a converged fit to independent rows."""
+    check_converged(fit, f"for {function} to start from")
+    if "group" in fit._frame.extra_columns:
+        raise InputError(
+            f"{function} reweights rows, which would not keep the groups of this model apart. Use "
+            "jaxglm.profile, or fit jaxglm.glm and resample its clusters."
+        )
+
+
+def cluster_codes(fit: Fit, given: Any, role: str) -> np.ndarray | None:
+    """Each used row's cluster, from 0: by `given`, or else by the fit's own ``cluster=``."""
+    frame = fit._frame
+    labels = frame.extra_columns.get("cluster") if given is None else frame.column(given, role)
+    if labels is None:
+        return None
+    codes = pd.factorize(labels)[0]
+    if codes.max() == 0:
+        raise InputError(f"{role} has the same value in every row, but at least two are needed.")
+    return codes

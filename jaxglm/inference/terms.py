@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxglm._checks import listing
 from jaxglm._pytree import replace
 from jaxglm.core.design import Design
 from jaxglm.errors import InputError
@@ -14,8 +15,8 @@ from jaxglm.formula import ModelFrame
 from jaxglm.formula.expressions import QUOTED
 from jaxglm.formula.predictor import Predictor
 from jaxglm.formula.syntax import parse_formula
-from jaxglm.models.base import Fit, listing
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.base import Fit
+from jaxglm.models.glm.result import GLMFit
 
 _DOT = re.compile(rf"{QUOTED}|(?<![\w.)\]])\.(?![\w.])")
 # Designs are widened to a multiple of this, unless a fit costs more than compiling it.

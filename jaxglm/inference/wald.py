@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
 from jaxglm.errors import FitWarning, InputError, warn
 from jaxglm.inference import hypotheses
 from jaxglm.inference.hypotheses import Hypothesis
 from jaxglm.inference.result import HypothesisTest, check_test, upper_tail, uses_f
-from jaxglm.models.base import Fit, listing
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.base import Fit, check_fit
+from jaxglm.models.covariance import square_root
+from jaxglm.models.glm.result import GLMFit
 
 _RANGES = {
     "dispersion": (0, np.inf),
@@ -47,10 +49,8 @@ def wald_test(
         Its `df` does not count equations that follow from the others. Its `table` has the
         `estimate`, `se` and hypothesised `value` of each row of R θ.
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"Expected a fit, as jaxglm.glm returns it, not {type(fit).__name__}.")
-    if reason := getattr(fit, "_no_wald", None):
-        raise InputError(reason)
+    check_fit(fit)
+    fit._require("wald")
     test, names = check_test(test), list(fit._estimates.index)
     matrix, values, notes = _estimable(fit, _read(fit, hypothesis, value, names), names)
     used = np.asarray(matrix.any(axis=0))
@@ -150,15 +150,8 @@ def _covariance_root(fit: Fit, used: np.ndarray) -> np.ndarray:
     p = fit._n_coef
     if type(fit) is GLMFit and not used[p:].any():
         # The factors still tell nearly collinear columns apart where their product does not.
-        return fit._root[used[:p]] @ _root(fit._meat)
-    return _root(fit._covariance[np.ix_(used, used)])
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(np.diag(covariance))
-    scale = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return scale[:, None] * vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0))
+        return fit._root[used[:p]] @ square_root(fit._meat, 1e-13)
+    return square_root(fit._covariance[np.ix_(used, used)], 1e-13)
 
 
 def _independent_rows(matrix: np.ndarray, values: np.ndarray) -> list[int]:

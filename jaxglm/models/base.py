@@ -2,19 +2,26 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxglm import errors
+from jaxglm._checks import check_choice, check_level
+from jaxglm._runtime import lazy
 from jaxglm.core.newton import Box
 from jaxglm.core.objective import RowObjective
 from jaxglm.core.status import Status, is_converged
 from jaxglm.errors import FitWarning, InputError
 from jaxglm.families import Family
-from jaxglm.formula import ModelFrame
+from jaxglm.formula import ModelFrame, pad
+from jaxglm.models.estimability import (
+    free_directions,
+    not_estimable,
+    warn_not_estimable,
+)
 from jaxglm.models.summary import Summary, number
 
 
@@ -51,6 +58,9 @@ class Estimates:
 
     family: Family
     status: Status
+    nobs: Any
+    #: The precision of the search.
+    _dtype = "float64"
 
     def __init__(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
@@ -122,6 +132,19 @@ class Estimates:
     def _standard_errors(self) -> pd.Series:
         return pd.Series(np.sqrt(np.diag(self._covariance)), self._estimates.index, name="se")
 
+    def _rounding_gain(self) -> float:
+        """By how many standard errors a relative error of 1 in the data could move the estimates.
+
+        Rounding moves each term in proportion to itself, and collinearity magnifies that.
+        """
+        se = self._standard_errors().to_numpy()
+        known = np.flatnonzero(se > 0)
+        correlation = self._covariance[np.ix_(known, known)] / np.outer(se[known], se[known])
+        values, vectors = np.linalg.eigh(correlation)
+        inflation = np.sqrt(vectors**2 @ (1 / np.maximum(values, np.finfo(float).eps)))
+        terms = np.abs(self._estimates.to_numpy()[known] / se[known]) @ inflation
+        return terms + np.sqrt(self.nobs) * inflation.max(initial=0)
+
     def _wald_statistics(self) -> pd.Series:
         return (self._estimates / self._standard_errors()).iloc[: self._n_coef]
 
@@ -148,6 +171,7 @@ class Fit(Estimates):
     """
 
     _frame: ModelFrame
+    _problem: Any
     #: Why Wald tests, or differences of the likelihood, do not hold for this kind of fit.
     _no_wald: str | None = None
     _no_likelihood_ratio: str | None = None
@@ -191,6 +215,11 @@ class Fit(Estimates):
 
         save(self, path)
 
+    @lazy
+    def _requested(self) -> Family:
+        """The family as the caller gave it, with None for what was estimated."""
+        return self._problem.family
+
     @property
     def _n_coef(self) -> int:
         return len(self._frame.predictor.columns)
@@ -199,6 +228,34 @@ class Fit(Estimates):
     def _n_parameters(self) -> float:
         return int(self._estimates.notna().sum())
 
+    def _new_rows(self, data: Any, offset: Any, weights: Any, **options: Any) -> Any:
+        """The rows to predict: `NewRows`, or the fit's own frame if `data` is None."""
+        frame = self._frame
+        if data is None:
+            if offset is not None or weights is not None:
+                raise InputError("offset= and weights= describe new rows: pass `data` as well.")
+            return frame
+        rows = frame.new_rows(data, offset=offset, weights=weights, **options)
+        warn_not_estimable(rows, self._not_estimable(rows))
+        return rows
+
+    def _not_estimable(self, rows: Any) -> np.ndarray:
+        return not_estimable(rows.design, self._frame.predictor.design, self._free_directions)
+
+    @lazy
+    def _free_directions(self) -> np.ndarray:
+        """A column for each aliased coefficient: a direction in which the fit does not change."""
+        frame = self._frame
+        if not self._estimates.iloc[: self._n_coef].isna().any():
+            return np.zeros((len(frame.predictor.columns), 0))
+        return free_directions(frame.predictor.padded, pad(frame.weights * frame.frequencies, 0.0))
+
+    def _covariance_table(self, kind: str | None) -> pd.DataFrame:
+        """`vcov` of a model that has only the observed information."""
+        check_choice("kind", kind, [None, "observed"])
+        names = self._estimates.index[: None if kind else self._n_coef]
+        return pd.DataFrame(self._covariance[: len(names), : len(names)], names, names, copy=True)
+
     def _require(self, inference: Literal["wald", "likelihood"]) -> None:
         if reason := self._no_wald if inference == "wald" else self._no_likelihood_ratio:
             raise InputError(reason)
@@ -206,6 +263,10 @@ class Fit(Estimates):
     def _refit(self, frequencies: np.ndarray, start: np.ndarray | None = None) -> Refit:
         """Fit again with other frequencies on the used rows, from `start` or from this fit."""
         raise InputError(f"A {type(self).__name__} cannot be refitted without some of its rows.")
+
+    def _at_maximum(self) -> Self:
+        """This fit without any Monte Carlo error, which would pass for the influence of a row."""
+        return self
 
     def _loglik_at(self, estimates: np.ndarray) -> np.ndarray:
         """The log-likelihood of all rows at each row of the (m, P) array `estimates`."""
@@ -233,23 +294,20 @@ class Fit(Estimates):
 
 def critical_value(level: float, df: float) -> float:
     """The quantile of t, or of the normal if `df` is infinite, for a two-sided interval."""
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    check_level(level, 0.95)
     return float(special.stdtrit(df, (1 + level) / 2))
 
 
-def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
-    if not isinstance(value, str | None) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+def check_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected a fit, such as jaxglm.glm returns, not a {type(fit).__name__}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def listing(names: Sequence[Any], most: int = 8) -> str:
-    """Some names for a message."""
-    shown = ", ".join(map(str, names[:most]))
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+def check_converged(fit: Any, purpose: str) -> None:
+    """`purpose` ends the sentence "There is no estimate …", as "to examine" does."""
+    check_fit(fit)
+    if not fit.converged:
+        raise InputError(
+            f"The fit has the status '{fit.status}', so there is no estimate {purpose}. "
+            f"{fit.status.message} See the notes in its summary."
+        )

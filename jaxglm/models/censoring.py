@@ -10,6 +10,7 @@ from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
 from jaxglm.formula.table import Table, snapshot
 from jaxglm.models.response import check_response, is_fractional
+from jaxglm.models.summary import number
 
 
 class Bounds(NamedTuple):
@@ -39,8 +40,8 @@ class Bounds(NamedTuple):
         two_sided = ~self.exact & np.isfinite(self.lower) & np.isfinite(self.upper)
         return "intervals" if two_sided.any() else "one-sided"
 
-    def counts(self, frequencies: np.ndarray) -> dict[str, float]:
-        """How many observations are of each kind that occurs."""
+    def describe(self, frequencies: np.ndarray) -> str:
+        """How many observations are of each kind that occurs, in words."""
         left, right = np.isinf(self.lower), np.isinf(self.upper)
         kinds = {
             "exact": self.exact,
@@ -48,7 +49,8 @@ class Bounds(NamedTuple):
             "right-censored": right,
             "interval-censored": ~(self.exact | left | right),
         }
-        return {kind: float(frequencies @ rows) for kind, rows in kinds.items() if rows.any()}
+        counts = {kind: frequencies @ rows for kind, rows in kinds.items() if rows.any()}
+        return ", ".join(f"{number(count)} {kind}" for kind, count in counts.items())
 
 
 def bounds_of(frame: ModelFrame, family: Family) -> Bounds:

@@ -1,15 +1,20 @@
 """Run a compiled function over many rows in chunks of one size, on a few threads or devices."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxglm._devices import batch_devices, is_spreading, shard_batch, shard_rows
-from jaxglm._runtime import double_precision
+from jaxglm._devices import batch_devices, is_spreading, shard_batch, shard_rows, whole_rounds
+
+#: Held while a function runs that factors or solves a batch of matrices. On a CPU such a call waits
+#: for XLA's own threads while occupying one, so that as many calls as there are cores deadlock.
+batched_lapack = threading.RLock()
 
 
 def map_chunks(
@@ -22,17 +27,17 @@ def map_chunks(
 ) -> Any:
     """`function(*arguments)` as NumPy arrays. Every array in and out has the same m ≥ 1 rows.
 
-    Ask for `threads` only under the condition that `map_threads` states.
+    Ask for `threads` only if `function` does not need `batched_lapack`.
     """
     m, devices = len(jax.tree.leaves(arguments)[0]), batch_devices()
-    size += -size % devices
+    size = whole_rounds(size)
 
-    @double_precision
     def run(start: int) -> Any:
         stop = start + size
         rows = slice(start, stop) if stop <= m else np.arange(start, stop).clip(max=m - 1)
-        chunk = function(*shard_batch(jax.tree.map(lambda a: a[rows], arguments)))
-        return jax.tree.map(lambda a: np.asarray(a)[: m - start], chunk)
+        with nullcontext() if threads else batched_lapack:
+            chunk = function(*shard_batch(jax.tree.map(lambda a: a[rows], arguments)))
+            return jax.tree.map(lambda a: np.asarray(a)[: m - start], chunk)
 
     def fill(start: int, chunk: Any) -> None:
         for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(chunk), strict=True):
@@ -54,8 +59,7 @@ def map_chunks(
 def map_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
     """`function` of each item, as NumPy arrays. XLA would run such work on about one core.
 
-    `function` must not factor or solve a batch of matrices. On a CPU such a call waits for XLA's
-    own threads while occupying one, so that as many calls as there are cores deadlock.
+    `function` must not need `batched_lapack`.
     """
     if len(items) <= 1:
         yield from (jax.device_get(function(item)) for item in items)

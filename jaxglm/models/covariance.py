@@ -1,7 +1,7 @@
-"""Sandwich covariances.
+"""Covariances of estimates: inverses of the information, and sandwiches.
 
-All are worked out in coordinates where the bread is the identity: with A A' = (X'WX)⁻¹, a row's
-score is sᵢ A'xᵢ, and the covariance of the coefficients is A M A' for the meat M.
+Sandwiches are worked out in coordinates where the bread is the identity: with A A' = (X'WX)⁻¹, a
+row's score is sᵢ A'xᵢ, and the covariance of the coefficients is A M A' for the meat M.
 """
 
 from typing import Any, NamedTuple
@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import check_count
 from jaxglm.errors import InputError
 from jaxglm.formula import ModelFrame
-from jaxglm.models.base import check_count
 from jaxglm.models.rowwise import products
 
 KINDS = ("expected", "observed", "HC0", "HC1", "HC2", "HC3", "cluster", "newey-west")
@@ -96,3 +96,29 @@ def newey_west_meat(
         meat += current.T @ smoothed[len(earlier) :]
         earlier = window[max(len(window) - lags, 0) :]
     return meat + meat.T
+
+
+def interior_root(hessian: Any, interior: Any) -> np.ndarray:
+    """R with R R' the inverse of the interior block, and rows of 0 for the other parameters.
+
+    It is NaN in the interior if that block is not positive definite.
+    """
+    root = np.zeros((len(interior), np.count_nonzero(interior)))
+    try:
+        root[interior] = np.linalg.inv(np.linalg.cholesky(hessian[np.ix_(interior, interior)])).T
+    except np.linalg.LinAlgError:
+        root[interior] = np.nan
+    return root
+
+
+def interior_inverse(hessian: Any, interior: Any) -> np.ndarray:
+    root = interior_root(hessian, interior)
+    return np.where(np.outer(interior, interior), root @ root.T, 0)
+
+
+def square_root(covariance: np.ndarray, negligible: float = 0) -> np.ndarray:
+    """R with R R' = covariance. Eigenvalues up to that share of the largest count as 0."""
+    se = np.sqrt(np.diag(covariance))
+    scale = np.where(se > 0, se, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return se[:, None] * vectors * np.sqrt(np.where(values > negligible * values[-1], values, 0))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxglm._checks import check_memory
 from jaxglm._pytree import replace
 from jaxglm._runtime import progress
 from jaxglm.core.blocks import block_size
@@ -63,6 +64,8 @@ def delete_each(
     local: LocalModel | None, refit: RefitRow, rows: np.ndarray, se: np.ndarray, tol: float
 ) -> Deletions:
     """Refit without each of `rows`. Errors are measured in `se`, where it is finite."""
+    what = f"{len(rows):,} refits of {len(se):,} parameters"
+    check_memory(what, 32 * len(rows) * len(se), "Give rows=, some at a time.")
     with progress(len(rows), "Refitting") as advance:
         if local is None or len(rows) == 0 or not isinstance(local.objective, RowObjective):
             deletions = Deletions.blank(len(rows), len(se))

@@ -1,60 +1,65 @@
-"""Solve a GLM on a mesh of devices or in float32, and say when float32 cannot be trusted."""
+"""Run a search on a mesh of devices or in float32, and say when float32 cannot be trusted."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxglm._devices import spread_over
-from jaxglm.core.glm import Solution
+from jaxglm._runtime import lazy
 from jaxglm.errors import InputError, PrecisionWarning
-from jaxglm.models import residuals
-from jaxglm.models.base import Note
-from jaxglm.models.glm_problem import Problem
-from jaxglm.models.rowwise import rowwise
+from jaxglm.models.base import Estimates, Note
+
+F = TypeVar("F", bound=Estimates)
+
+#: In standard errors.
+_HARMLESS = 0.01
+_REMEDY = "Centre the columns, or use dtype='float64'."
 
 
-def solve_placed(problem: Problem, mesh: Any, dtype: Any) -> tuple[Solution, list[Note]]:
-    """The solution, with float64 leaves whatever `dtype` it was found in."""
+def dtype_name(dtype: Any) -> str:
     name = getattr(dtype, "__name__", str(dtype))
     if name not in ("float64", "float32"):
         raise InputError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
-    with spread_over(mesh, rows=len(problem.rows.y)):
-        if name == "float64":
-            return problem.solve(), []
-        if type(problem) is not Problem:
-            raise InputError(
-                "dtype='float32' is not available with ridge=, firth=, dispersion_formula= or an "
-                "estimated variance function. Leave it at 'float64'."
-            )
-        with jax.enable_x64(False), np.errstate(over="ignore"):
-            solution = problem.solve()
-            information = rowwise(residuals.information, solution.family, solution.linear_predictor)
-    solution = jax.tree.map(lambda a: a.astype(float) if a.dtype == np.float32 else a, solution)
-    return solution, _rounding_notes(problem, solution, information)
+    return name
 
 
-def _rounding_notes(problem: Problem, solution: Solution, information: np.ndarray) -> list[Note]:
-    remedy = "Centre the columns, or use dtype='float64'."
-    if not solution.converged or np.isnan(solution.coef).any():
-        return [
-            Note(
-                f"Rounding to float32 may be the cause of what follows. {remedy}", PrecisionWarning
-            )
-        ]
-    # Rounding moves each linear predictor by ε times its terms, and each column by ε times itself.
-    rows, sizes = problem.rows, problem.column_sizes()
-    total = np.sqrt(np.sum(rows.frequencies * rows.weights * information, where=rows.live))
-    terms = sizes @ np.abs(solution.coef) + np.abs(rows.offset).max()
-    terms += not hasattr(problem.family.link, "exponent")
-    inflation = np.max(sizes * np.sqrt(np.diag(solution.unscaled_cov)))
-    scale = np.sqrt(max(solution.dispersion, np.finfo(float).tiny))
-    distance = 2 * np.finfo(np.float32).eps * total * (terms / scale + inflation)
-    if not distance > 0.01:
+@contextmanager
+def placed(mesh: Any, dtype: Any, rows: int | None = None) -> Iterator[None]:
+    """Run compiled functions in `dtype`, and spread them as `spread_over` does."""
+    single = dtype_name(dtype) == "float32"
+    with (
+        spread_over(mesh, rows),
+        jax.enable_x64(not single),
+        np.errstate(over="ignore" if single else None),
+    ):
+        yield
+
+
+def found_in(dtype: Any, fit: F) -> F:
+    """The new fit, which from now on knows the `dtype` of its search and warns accordingly."""
+    if dtype_name(dtype) == "float64":
+        return fit
+    # What is computed from here on starts from the data again, not from their rounded copy.
+    for name in ("_problem", "_posterior"):
+        if isinstance(getattr(type(fit), name, None), lazy):
+            fit.__dict__.pop(name, None)
+    fit.__dict__.update(_dtype="float32", _notes=[*_rounding_notes(fit), *fit._notes])
+    return fit
+
+
+def _rounding_notes(fit: Estimates) -> list[Note]:
+    if not fit.converged or fit._estimates.isna().any():
+        message = f"Rounding to float32 may be the cause of what follows. {_REMEDY}"
+        return [Note(message, PrecisionWarning)]
+    distance = 2 * np.finfo(np.float32).eps * fit._rounding_gain()
+    if not distance > _HARMLESS:
         return []
     message = (
         f"float32 may be too coarse for these data: rounding can move the estimates by up to "
         f"{distance:.2g} standard errors, because the linear predictor is known so precisely or "
-        f"its terms cancel. {remedy}"
+        f"its terms cancel. {_REMEDY}"
     )
     return [Note(message, PrecisionWarning)]

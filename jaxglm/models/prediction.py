@@ -13,10 +13,6 @@ from jaxglm.families import Family, links
 from jaxglm.models.rowwise import rowwise
 
 
-def mean_and_slope(family: Family, eta: Array) -> tuple[Array, Array]:
-    return jax.jvp(family.link.inverse, (eta,), (jnp.ones_like(eta),))
-
-
 def confidence_interval(
     family: Family, eta: np.ndarray, margin: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

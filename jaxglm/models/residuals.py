@@ -11,14 +11,7 @@ from scipy import special
 from jaxglm.families import Family
 from jaxglm.families.lognormal import LogNormal
 from jaxglm.models.rowwise import rowwise
-
-
-def mean(family: Family, eta: Array) -> Array:
-    return family.link.inverse(eta)
-
-
-def information(family: Family, eta: Array) -> Array:
-    return family.information(eta)
+from jaxglm.models.seeds import generator
 
 
 def response(family: Family, y: Array, eta: Array, weights: Array) -> Array:
@@ -84,10 +77,7 @@ def randomized_quantile(
     below: tuple[np.ndarray, np.ndarray], at: tuple[np.ndarray, np.ndarray], seed: int | None
 ) -> np.ndarray:
     """Quantile residuals from the pairs (log cdf, log sf) at the two ends of each row's value."""
-    # A stream of its own: default_rng(seed) may be the very one that simulated the user's data.
-    u = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31,))).uniform(
-        size=len(at[0])
-    )
+    u = generator(seed, 2**31).uniform(size=len(at[0]))
     log_cdf, log_sf = (
         np.logaddexp(np.log1p(-u) + start, np.log(u) + stop)
         for start, stop in zip(below, at, strict=True)

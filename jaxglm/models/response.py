@@ -14,6 +14,11 @@ def prior_weights(frame: ModelFrame) -> np.ndarray:
     return frame.weights if trials is None else frame.weights * trials
 
 
+def distribution_weights(frame: ModelFrame) -> np.ndarray:
+    """The weights that shape a row's distribution: beside `cbind`, the others only multiply."""
+    return frame.weights if frame.response.trials is None else frame.response.trials
+
+
 def check_response(frame: ModelFrame, family: Family) -> list[Note]:
     """Refuse a response that the family cannot have; return notes on one that is doubtful."""
     response, support = frame.response, family.support
@@ -31,7 +36,7 @@ def check_response(frame: ModelFrame, family: Family) -> list[Note]:
     if not family.discrete:
         return []
     binomial = family.weights_are == "trials"
-    trials = frame.weights if response.trials is None else response.trials
+    trials = distribution_weights(frame)
     counted = binomial and (response.trials is not None or "weights" in frame.arguments)
     fractional = is_fractional(y * trials) | is_fractional(trials) if counted else is_fractional(y)
     if not fractional.any():

@@ -23,7 +23,7 @@ def rowwise(function: Callable[..., Any], shared: Any, *columns: Any) -> Any:
     n = len(vectors[0])
     padded = [pad(vector if n else np.ones(1)) for vector in vectors]
     result = _call(function, as_arrays(shared), *padded)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:n], result)
+    return jax.tree.map(lambda leaf: leaf[:n], fetch(result))
 
 
 @partial(compiled, static_argnums=0)
@@ -34,6 +34,16 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 def as_arrays(tree: Any) -> Any:
     """Turn Python floats into arrays, which JAX would otherwise compile for separately."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+def fetch(tree: Any) -> Any:
+    """A compiled function's result as NumPy arrays, in float64 whatever it was computed in."""
+
+    def widened(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(float) if array.dtype == np.float32 else array
+
+    return jax.tree.map(widened, tree)
 
 
 def products(design: Design, matrix: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -1,5 +1,6 @@
-"""Seeds and draws for the `simulate` methods."""
+"""Draws for the `simulate` methods."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,20 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm._checks import check_count
 from jaxglm._compile import compiled
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula.padding import pad
-from jaxglm.models.base import check_count
 from jaxglm.models.rowwise import as_arrays
+from jaxglm.models.seeds import generator, random_key
 
 _MAX_VALUES = 2**29
-
-
-def random_key(seed: int | None) -> Array:
-    """A JAX key from a seed, or from fresh entropy if it is None."""
-    seed = None if seed is None else check_count("seed", seed, least=0)
-    return jax.random.key(int(np.random.SeedSequence(seed).generate_state(1)[0]))
 
 
 def check_draws(draws: Any, rows: int) -> int:
@@ -48,3 +44,30 @@ def _draw(family: Family, key: Array, draws: int, *columns: Array) -> Array:
     return jax.lax.map(
         lambda index: family.sample(jax.random.fold_in(key, index), *columns), jnp.arange(draws)
     )
+
+
+def draw_around(
+    family: Family,
+    eta: np.ndarray,
+    weights: np.ndarray,
+    codes: np.ndarray,
+    intercepts: Callable[[np.random.Generator, int], np.ndarray],
+    draws: int,
+    seed: int | None,
+) -> np.ndarray:
+    """(n, draws) responses, with new `intercepts` of the groups `codes` in each column."""
+    result = np.empty((len(eta), check_draws(draws, len(eta))))
+    rng, key, count = generator(seed), random_key(seed), int(codes.max()) + 1
+    family, weights = as_arrays(family), pad(weights)
+    for j in range(draws):
+        shifted = pad(eta + intercepts(rng, count)[codes])
+        result[:, j] = np.asarray(draw_once(family, key, j, shifted, weights))[: len(eta)]
+    return result
+
+
+@compiled
+def draw_once(family: Family, key: jax.Array, index: int, eta: Any, weights: Any) -> Any:
+    """Draw number `index` under the family's own dispersion; NaN where the mean is invalid."""
+    mean, support = family.link.inverse(eta), family.support
+    draw = family.sample(jax.random.fold_in(key, index), eta, family.dispersion, weights)
+    return jnp.where((mean >= support.lower) & (mean <= support.upper), draw, np.nan)

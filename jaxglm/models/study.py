@@ -1,26 +1,23 @@
 """Draw responses from given parameters, for simulation studies."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxglm._compile import compiled
+from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
-from jaxglm.formula import build_frame, quote
-from jaxglm.formula.padding import pad
+from jaxglm.formula import frame_without_response
 from jaxglm.formula.table import snapshot
-from jaxglm.models.base import check_count, listing
 from jaxglm.models.censoring import censor, check_limits, limit_argument
-from jaxglm.models.intercept_problem import Groups
+from jaxglm.models.intercept.problem import Groups
 from jaxglm.models.response import is_fractional
-from jaxglm.models.rowwise import as_arrays, times
-from jaxglm.models.simulation import check_draws, random_key
+from jaxglm.models.rowwise import times
+from jaxglm.models.simulation import draw_around
 
 
 @double_precision
@@ -83,10 +80,9 @@ def simulate(
         raise InputError("A mixture has no normal random intercept: leave out intercept_sd=.")
     if return_components and not mixed:
         raise InputError("return_components= is for a mixture: give proportions=.")
-    blank = "y" + "_" * max(map(len, table.columns), default=0)
-    frame = build_frame(
-        f"{quote(blank)} {formula}",
-        table.assign(**{blank: 0.0}),
+    frame = frame_without_response(
+        formula,
+        table,
         weights=weights,
         offset=offset,
         extra_formulas={"membership": membership},
@@ -101,7 +97,7 @@ def simulate(
 
     spread = {"dispersion": dispersion, "alpha": alpha}
     if mixed:
-        from jaxglm.models.mixture_simulation import draw_mixture
+        from jaxglm.models.mixture.simulation import draw_mixture
 
         given = {"coef": coef, "proportions": proportions, "membership": membership_coef}
         draws, labels = draw_mixture(frame, family, given | spread, n, seed)
@@ -132,38 +128,6 @@ def _completed(family: Family, values: dict[str, Any]) -> Family:
         raise InputError(f"To simulate, give {family.name} a value for {missing[0]}=.")
     # Building it anew checks the values.
     return dataclasses.replace(family, **values) if values else family  # type: ignore[type-var]
-
-
-def generator(seed: int | None) -> np.random.Generator:
-    """A stream that is independent of the one that NumPy or JAX starts from the same seed."""
-    seed = None if seed is None else check_count("seed", seed, least=0)
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
-
-
-def draw_around(
-    family: Family,
-    eta: np.ndarray,
-    weights: np.ndarray,
-    codes: np.ndarray,
-    intercepts: Callable[[np.random.Generator, int], np.ndarray],
-    draws: int,
-    seed: int | None,
-) -> np.ndarray:
-    """(n, draws) responses, with new `intercepts` of the groups `codes` in each column."""
-    result = np.empty((len(eta), check_draws(draws, len(eta))))
-    rng, key, count = generator(seed), random_key(seed), int(codes.max()) + 1
-    family, weights = as_arrays(family), pad(weights)
-    for j in range(draws):
-        shifted = pad(eta + intercepts(rng, count)[codes])
-        result[:, j] = np.asarray(_draw(family, key, j, shifted, weights))[: len(eta)]
-    return result
-
-
-@compiled
-def _draw(family: Family, key: jax.Array, index: int, eta: Any, weights: Any) -> Any:
-    mean, support = family.link.inverse(eta), family.support
-    draw = family.sample(jax.random.fold_in(key, index), eta, family.dispersion, weights)
-    return jax.numpy.where((mean >= support.lower) & (mean <= support.upper), draw, np.nan)
 
 
 def _ordered(coef: Any, columns: tuple[str, ...]) -> np.ndarray:

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
+from jaxglm._checks import check_count
 from jaxglm.diagnostics.box_cox_profile import BoxCox
 from jaxglm.diagnostics.influence import Influence
 from jaxglm.diagnostics.influence.alpha_paths import AlphaPath
@@ -15,7 +16,7 @@ from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
 from jaxglm.diagnostics.plot_data.variables import read_axis
 from jaxglm.errors import InputError
 from jaxglm.inference.profile import JointProfile, Profile
-from jaxglm.models.base import Fit, check_count
+from jaxglm.models.base import Fit
 from jaxglm.plots import _estimates, _overview, _paths
 from jaxglm.plots.profile import overview as profile_overview
 

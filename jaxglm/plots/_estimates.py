@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxglm._checks import check_count
 from jaxglm.diagnostics import box_cox_profile
 from jaxglm.diagnostics.plot_data.variables import Axis
 from jaxglm.errors import InputError
-from jaxglm.models.base import check_count, critical_value
-from jaxglm.models.intercept_result import RandomInterceptFit
+from jaxglm.models.base import critical_value
+from jaxglm.models.intercept.result import RandomInterceptFit
 from jaxglm.plots import _marks, style
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxglm._checks import check_count, listing
 from jaxglm.diagnostics.influence import Influence
 from jaxglm.diagnostics.plot_data import deletion
 from jaxglm.diagnostics.plot_data.variables import Axis
-from jaxglm.models.base import check_count, listing
 from jaxglm.plots import _marks, style
 
 if TYPE_CHECKING:

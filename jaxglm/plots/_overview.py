@@ -13,8 +13,8 @@ from jaxglm.diagnostics.influence import influence as compute
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.distribution import why_no_rootogram
 from jaxglm.errors import InputError
-from jaxglm.models.intercept_result import RandomInterceptFit
-from jaxglm.models.mixture_result import MixtureFit
+from jaxglm.models.intercept.result import RandomInterceptFit
+from jaxglm.models.mixture.result import MixtureFit
 from jaxglm.plots import _dependence, _estimates, _influence, _residuals, _variables, mixture, style
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxglm._checks import check_choice, check_count, listing
 from jaxglm.diagnostics.influence import weight_paths
 from jaxglm.diagnostics.influence.alpha_paths import AlphaPath
 from jaxglm.diagnostics.influence.sets import SetInfluence
@@ -14,7 +15,6 @@ from jaxglm.diagnostics.influence.weight_paths import WeightPath
 from jaxglm.diagnostics.plot_data.deletion import TITLES
 from jaxglm.diagnostics.plot_data.variables import Axis
 from jaxglm.errors import InputError
-from jaxglm.models.base import check_choice, check_count, listing
 from jaxglm.plots import _influence, _marks, style
 from jaxglm.plots._overview import Panel, describe, figure_of
 

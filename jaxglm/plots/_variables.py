@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from jaxglm._checks import check_choice
 from jaxglm.diagnostics.plot_data import leverage, trends
 from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
 from jaxglm.diagnostics.plot_data.variables import Axis, read_axis
 from jaxglm.errors import InputError
-from jaxglm.models.base import check_choice
 from jaxglm.plots import _marks, style
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.mixture import distribution
 from jaxglm.diagnostics.plot_data.variables import grid_for, is_lopsided, predict_along, read_axis
 from jaxglm.errors import InputError
-from jaxglm.models.mixture_result import MixtureFit
+from jaxglm.models.mixture.result import MixtureFit
 from jaxglm.plots import _marks, style
 
 if TYPE_CHECKING:

@@ -3,8 +3,9 @@
 import os
 from pathlib import Path
 
+from jaxglm._checks import check_choice, check_count
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit, check_choice, check_count
+from jaxglm.models.base import Fit, check_fit
 from jaxglm.reporting import page, sections
 
 __all__ = ["report"]
@@ -43,8 +44,7 @@ def report(
     Path
         The file that was written.
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"A report needs a fitted model, not {type(fit).__name__}.")
+    check_fit(fit)
     check_choice("influence", influence, ["auto", "exact", "one-step", None])
     target = _checked_path(path)
     parts = sections.all_sections(fit, influence, order, check_count("seed", seed, least=0))

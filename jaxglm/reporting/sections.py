@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.checkup import check
 from jaxglm.diagnostics.influence import Influence, influence
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.variables import read_axis
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit, listing
+from jaxglm.models.base import Fit
 from jaxglm.plots import _overview
 from jaxglm.reporting import page
 

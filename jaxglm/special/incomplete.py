@@ -25,6 +25,8 @@ from jaxglm.special.elementary import HALF_LOG_2PI, log1p_ratio, stirling_remain
 # A small shape gives a tail too long for the nodes. Each integration by parts adds 1 to that shape.
 _BY_PARTS = 3
 _NODES = {4: 14, 8: 26}  # by bytes per float
+# For so few values, the turns of a loop over the nodes cost more than their arithmetic.
+_FEW = 256
 
 
 def incomplete(a: Array, m: Array, alpha: Array | None = None) -> Tails:
@@ -87,17 +89,21 @@ def _integral(shape: Array, rate: Array, x: Array | None, lower: Array) -> Array
 def _node_sums(
     indices: tuple[Index, ...], parameters: tuple[Any, ...], end: Array
 ) -> tuple[Array, ...]:
-    """Partial derivatives of the integrand's mean over (0, end), without storing the nodes."""
+    """Partial derivatives of the integrand's mean over (0, end)."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES[end.dtype.itemsize])
 
-    def add(totals: tuple[Array, ...], node: Any) -> tuple[tuple[Array, ...], None]:
+    def terms(node: Array, weight: Array) -> tuple[Array, ...]:
         def height(shape: Array, rate: Array, x: Array | None) -> Array:
-            return node[1] * jnp.exp(_exponent(end * node[0], shape, rate, x))
+            return weight * jnp.exp(_exponent(end * node, shape, rate, x))
 
-        terms = partial_derivatives(height, indices, *parameters)
-        return jax.tree.map(jnp.add, totals, terms), None
+        return partial_derivatives(height, indices, *parameters)
+
+    def add(totals: tuple[Array, ...], node: Any) -> tuple[tuple[Array, ...], None]:
+        return jax.tree.map(jnp.add, totals, terms(node[0], node[1])), None
 
     rule = np.stack([(nodes + 1) / 2, weights / 2], axis=1).astype(end.dtype)
+    if end.size <= _FEW:
+        return tuple(a.sum(axis=0) for a in terms(*rule.T.reshape(2, -1, *[1] * end.ndim)))
     return jax.lax.scan(add, (jnp.zeros_like(end),) * len(indices), rule)[0]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxglm as jg
+from jaxglm.families import Family
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -48,6 +49,37 @@ def test_first_derivatives(family, transform):
     expected = differences(lambda t: both(t)[1], 6)
     assert np.abs(expected[:2, :5]).min() > 1e-4
     np.testing.assert_allclose(both(np.zeros(6))[0], expected, rtol=1e-6, atol=1e-8)
+
+
+PROPORTIONS = Y / (Y + 4)
+
+
+@pytest.mark.parametrize(
+    ("family", "y"),
+    [
+        (jg.Gaussian("log"), Y),
+        (jg.LogNormal(), Y),
+        (jg.InverseGaussian("identity"), Y),
+        (jg.Poisson("sqrt"), Y),
+        (jg.QuasiPoisson(), Y),
+        (jg.Binomial("probit"), PROPORTIONS),
+        (jg.QuasiBinomial("cloglog"), PROPORTIONS),
+        (jg.Tweedie(), np.where(Y < 1.5, 0, Y)),
+        (jg.Quasi(jg.PowerVariance()), Y),
+        (jg.Quasi(jg.PowerVariance(), dispersion_method="ml"), Y),
+    ],
+    ids=lambda value: repr(value) if isinstance(value, Family) else "",
+)
+def test_every_family_along_one_direction(family, y):
+    def path(t):
+        moved = y * (1 + t * DY / 10)
+        fit = jg.core.fit(X + t * DX, moved, family, weights=1.5 + t * DW, offset=t * DO / 10)
+        return jnp.concatenate([fit.coef, fit.se, jnp.array(jax.tree.leaves(fit.family))])
+
+    both = jax.jit(lambda t: jax.jvp(path, (t,), (1.0,)))
+    expected = differences(lambda t: both(t[0])[0], 1)[:, 0]
+    assert np.abs(expected).min() > 1e-4
+    np.testing.assert_allclose(both(np.float64(0))[1], expected, rtol=2e-6)
 
 
 def test_the_hessian_under_a_link_that_is_not_canonical():

@@ -90,5 +90,5 @@ def test_refusals(poisson_fit, table):
         jg.profile(poisson_fit, "x").conf_int(95)
     with pytest.raises(jg.InputError, match="two parameters"):
         jg.profile(poisson_fit).surface()
-    with pytest.raises(jg.InputError, match="fitted model"):
+    with pytest.raises(jg.InputError, match="Expected a fit"):
         jg.profile(table, "x")

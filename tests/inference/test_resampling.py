@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.models import batches
+from jaxglm.models.batch import refits as batches
 
 FORMULA = "y ~ x + f"
 

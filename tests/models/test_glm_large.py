@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxglm as jg
-from jaxglm.models.glm_problem import Problem
+from jaxglm.models.glm.problem import Problem
 from tests import brute_force
 
 N = 70_000
@@ -31,6 +32,34 @@ def test_pilot_route(X, family, monkeypatch):
     y = rng.poisson(mu) * 1.0 if family.discrete else mu * rng.gamma(2, size=N)
     monkeypatch.setattr(Problem, "_solve_once", None)
     assert_matches_brute_force(jg.glm_from_arrays(X, y, family), X, y, family)
+
+
+def test_alpha_and_refits_on_the_same_route(X, monkeypatch):
+    rng = np.random.default_rng(4)
+    y = rng.poisson(np.exp(X @ [0.5, 0.3, -0.4]) * rng.gamma(2, size=N) / 2) * 1.0
+    monkeypatch.setattr(Problem, "_solve_once", None)
+    fit = jg.glm_from_arrays(X, y, jg.NegativeBinomial())
+    assert_matches_brute_force(fit, X, y, fit.family)
+    size, step = 1 / fit.family.alpha, 1e-4
+    logliks = [
+        stats.nbinom.logpmf(y, k, k / (k + fit.fitted)).sum()
+        for k in size + step * np.array([-1, 1])
+    ]
+    assert abs(np.diff(logliks)[0] / (2 * step)) < 1e-3
+    without = jg.diagnostics.set_influence(fit, [np.arange(900)]).coef.iloc[0]
+    rest = jg.glm_from_arrays(X, y, jg.NegativeBinomial(), weights=np.arange(N) >= 900)
+    np.testing.assert_allclose((without - rest.coef) / fit.se, 0, atol=1e-6)
+
+
+def test_factors_on_the_same_route(X, monkeypatch):
+    rng = np.random.default_rng(5)
+    data = pd.DataFrame({"g": np.append([40, 40], rng.integers(40, size=N - 2)), "x": X[:, 1]})
+    y = np.append([1.0, 4.0], rng.poisson(np.exp(data.g / 20 + data.x / 3))[2:])
+    monkeypatch.setattr(Problem, "_solve_once", None)
+    fit = jg.glm("y ~ C(g) + x", data.assign(y=y), "poisson")
+    design = fit._frame.predictor.design
+    assert design.codes is not None
+    assert_matches_brute_force(fit, design.to_numpy(), y, jg.Poisson())
 
 
 def test_what_the_pilot_cannot_see(X):

@@ -97,3 +97,41 @@ def test_bad_input_is_refused(model, clean):
     ]:
         with pytest.raises(jg.InputError, match=message):
             model(formula, data, **options)
+
+
+def assert_same_fit(a, b, rows=slice(None)):
+    """Whatever does not depend on how the columns are coded; `rows` of `a` match those of `b`."""
+    assert a.status == b.status == jg.Status.CONVERGED
+    measures = ("deviance", "nobs", "df_resid", "aic")
+    assert_allclose(*([getattr(fit, name) for name in measures] for fit in (a, b)), rtol=1e-7)
+    assert_allclose(a.family_params, b.family_params, rtol=1e-6)
+    assert_allclose(a.pvalues.iloc[1], b.pvalues.iloc[1], rtol=1e-5)
+    assert_allclose(a.fitted.loc[rows], b.fitted, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_what_must_not_change_a_fit(model, clean, seed):
+    rng, formula = np.random.default_rng(seed), "y ~ x + g"
+    data = clean.assign(x=rng.normal(size=len(clean)), f=rng.integers(1, 3, len(clean)))
+    fit, shuffled = model(formula, data), data.sample(frac=1, random_state=seed)
+    assert_same_fit(fit, model(formula, shuffled), shuffled.index)
+    assert_same_fit(fit, model(formula, data.assign(x=1.7e9 + 100 * data.x)))
+    assert_same_fit(fit, model(formula, data.assign(x=-1e-8 * data.x)))
+    assert_same_fit(fit, model(formula, data.replace({"g": {"a": "z"}})))
+    repeated = data.index.repeat(data.f)
+    assert_same_fit(
+        model(formula, data, frequencies="f"), model(formula, data.loc[repeated]), repeated
+    )
+    kept = rng.random(len(data)) < 0.9
+    assert_same_fit(model(formula, data, weights=1.0 * kept), model(formula, data[kept]), kept)
+
+
+def test_an_aliased_column_gives_the_reduced_fit(model, clean):
+    data = clean.assign(x=clean["body mass"], twice=2 * clean["body mass"])
+    with pytest.warns(jg.AliasingWarning, match="twice"):
+        fit = model("y ~ x + twice", data)
+    assert np.isnan(fit.coef.loc["twice"]).all()
+    assert_allclose(fit.fitted, model("y ~ x + offset(0 * x)", data).fitted, atol=1e-6)
+    assert fit.predict(data).notna().all()
+    with pytest.warns(jg.AliasingWarning, match="not estimable in row 1:"):
+        fit.predict(data.head(2).assign(x=1, twice=[2, 3]))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxglm as jg
-from jaxglm.models import many
+from jaxglm.models.batch import many
 
 FORMULA = "y ~ x + f + offset(o)"
 

@@ -123,8 +123,9 @@ def test_mcem_comes_close_and_one_seed_gives_one_result(fit):
     assert not first.coef.equals(other.coef)
     assert first.draws.is_monotonic_increasing and first.draws.iloc[-1] > 5 * first.draws[0]
     assert "MC error" in str(first.summary())
-    with pytest.raises(jg.InputError, match="Monte Carlo error"):
-        _ = jg.influence(first).coef
+    # Deletions are measured from the exact maximum, so that no noise passes for influence.
+    found, exact = (jg.influence(f, rows=[0, 1]).cooks_distance for f in (first, fit))
+    assert_allclose(found, exact, rtol=1e-5)
 
 
 def test_mcem_sample_sizes_change_without_compiling(caplog):

@@ -219,7 +219,7 @@ def test_what_judges_a_regression_refuses(inflated, logistic):
 
 
 def test_a_changed_variable_is_not_missed():
-    from jaxglm.models.mle_input import traced_model
+    from jaxglm.models.own.mle_input import traced_model
 
     shift = np.zeros(50)
 

@@ -99,7 +99,7 @@ def test_bad_arguments_write_nothing(counts, tmp_path):
         ((counts, tmp_path), {}, "is a folder"),
         ((counts, tmp_path / "no" / "r.html"), {}, "does not exist"),
         ((counts, None), {}, "must name a file"),
-        ((counts.coef, tmp_path / "r.html"), {}, "needs a fitted model"),
+        ((counts.coef, tmp_path / "r.html"), {}, "Expected a fit"),
         ((counts, tmp_path / "r.html"), {"influence": "fast"}, "influence must be one of"),
         ((counts, tmp_path / "r.html"), {"order": "when"}, "when"),
     ]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm.core.deletion.pivot import Deleted, Pivot, jacobians, norms
 from jaxglm.core.design import dot
 from jaxglm.core.objective import Designs, Predictors, RowObjective, predictors
@@ -40,7 +41,7 @@ def make_expansion(pivot: Pivot, tol: Array) -> Expansion:
     return with_norms(pivot, *sum_expansion(pivot, tol, len(pivot.objective.rows.frequencies)))
 
 
-@jax.jit
+@compiled
 def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Array, Array, Array]:
     """T, Q and the radius, over the pivot's rows, which may be some of the fit's n."""
     objective, size = pivot.objective, len(pivot.theta)
@@ -61,15 +62,15 @@ def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Array, Array, Array
     return tensor, remainder, radius
 
 
-@jax.jit
+@compiled
 def with_norms(pivot: Pivot, tensor: Array, remainder: Array, radius: Array) -> Expansion:
     remainder = jnp.where(pivot.interior[:, None] & pivot.interior, remainder, 0)
     squares = jnp.stack([dot(tensor.T, tensor), remainder])
-    largest = jnp.linalg.eigvalsh(squares)[:, -1]
+    largest = jax.lax.map(jnp.linalg.eigvalsh, squares)[:, -1]
     return Expansion(tensor, remainder, radius, jnp.sqrt(largest[0]), largest[1])
 
 
-@jax.jit
+@compiled
 def expand(pivot: Pivot, expansion: Expansion, index: Array, tol: Array) -> tuple[Array, Array]:
     """δ (m, P) for the deletion of each row in `index`, and bounds (m,) on its error's length."""
     deleted = Deleted.of(pivot, index)

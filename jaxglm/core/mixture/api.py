@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxglm._checks import check_count
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm.core.arrays import as_problem
@@ -23,6 +24,8 @@ from jaxglm.core.mixture.starts import GAUSS_HERMITE, GIVEN, RANDOM, Start, unif
 from jaxglm.core.status import is_converged
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
+
+MixtureParameters = Parameters
 
 
 def fit_mixture(
@@ -92,6 +95,7 @@ def fit_mixture(
     layout = checked_layout(
         family, components, varying, shared_dispersion, membership, censoring, algorithm
     )
+    layout = replace(layout, weighted=weights is not None and family.weights_are != "multipliers")
     family = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), family)
     inputs = X, membership, rows, family
     fixed = prepare(*stop_gradient(inputs), layout)
@@ -120,12 +124,7 @@ def checked_layout(
     method: Method,
 ) -> Layout:
     """The layout of a mixture, unless the arguments contradict each other."""
-    if (
-        isinstance(components, bool)
-        or not isinstance(components, int | np.integer)
-        or components < 1
-    ):
-        raise InputError(f"components must be a whole number of at least 1, not {components!r}.")
+    check_count("components", components)
     if not isinstance(shared_dispersion, bool | np.bool_):
         raise InputError(f"shared_dispersion must be True or False, not {shared_dispersion!r}.")
     spread = spread_of(family)

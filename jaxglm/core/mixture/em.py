@@ -5,7 +5,7 @@ of its expected response, plus a term in the spread alone; by Fisher's identity 
 score of the cell's observed likelihood. So no family needs formulas of its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +13,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxglm.core.design import dot
-from jaxglm.core.mixture.likelihood import Mixture
+from jaxglm.core.mixture.likelihood import Mixture, bordered
 from jaxglm.core.mixture.problem import Problem
 from jaxglm.core.mixture.starts import GIVEN, UNUSED, Start, first_posterior, for_each, stage
 from jaxglm.core.newton import Evaluation, Minimum, made_definite, minimize, restrict
 from jaxglm.core.objective import Predictors
 from jaxglm.core.status import Status
+from jaxglm.families.continuous import Gaussian
+from jaxglm.families.links import IDENTITY
 from jaxglm.families.lognormal import LogNormal
 
 RUNNING = -1
+#: From θ to Σ posterior × E(cell), with the derivatives of `Mixture.cell_derivatives`.
+_Expected = Callable[[Array], tuple[Array, Array, Array]]
 
 
 class Completion(NamedTuple):
@@ -89,11 +93,28 @@ def expect(model: Mixture, theta: Array) -> tuple[Array, Completion]:
 
 def maximize(problem: Problem, start: Array, completion: Completion) -> Minimum:
     """The M-step in all parameters at once, for the E-step that was taken at `start`."""
-    model, (posterior, y, excess) = problem.model, completion
-    before, weight = model.layout.split(start)[1], model.rows.copies * posterior
-    claims = model.fold(model.rows.mass * posterior)
+    model = problem.model
+    is_linear = isinstance(model.family, Gaussian) and model.family.link == IDENTITY
+    expected = (_linear_cells if is_linear else _expected_cells)(model, start, completion)
+    claims = model.claims(completion.posterior)
 
     def evaluate(theta: Array, cautious: Array) -> Evaluation:
+        value, *derivatives = expected(theta)
+        value += dot(claims.ravel(), model.log_prior(theta).ravel())
+        gradient, hessian = model.with_prior(theta, claims, *derivatives)
+        hessian = restrict(-hessian, problem.box.free)
+        hessian = jax.lax.cond(cautious, made_definite, lambda same: same, hessian)
+        return Evaluation(-value, -gradient, hessian, problem.one_row)
+
+    # Newton's error is the square of its step, and the steps shrink as EM converges.
+    return minimize(evaluate, start, problem.box, tol=0.3, max_steps=25)
+
+
+def _expected_cells(model: Mixture, start: Array, completion: Completion) -> _Expected:
+    posterior, y, excess = completion
+    before, weight = model.layout.split(start)[1], model.rows.copies * posterior
+
+    def at(theta: Array) -> tuple[Array, Array, Array]:
         eta = model.predictors(theta)
         cells, slope, curvature = model.density(y, eta, 2)
         if excess is not None:
@@ -102,14 +123,38 @@ def maximize(problem: Problem, start: Array, completion: Completion) -> Minimum:
             slope = slope[0], slope[1] + excess * first
             curvature = *curvature[:2], curvature[2] + excess * second
         value = jnp.sum(weight * jnp.where(jnp.isneginf(cells) & (weight == 0), 0, cells))
-        value += dot(claims.ravel(), model.log_prior(theta).ravel())
-        gradient, hessian = model.complete_derivatives(theta, posterior, slope, curvature)
-        hessian = restrict(-hessian, problem.box.free)
-        hessian = jax.lax.cond(cautious, made_definite, lambda same: same, hessian)
-        return Evaluation(-value, -gradient, hessian, problem.one_row)
+        return value, *model.cell_derivatives(posterior, slope, curvature)
 
-    # Newton's error is the square of its step, and the steps shrink as EM converges.
-    return minimize(evaluate, start, problem.box, tol=0.3, max_steps=25)
+    return at
+
+
+def _linear_cells(model: Mixture, start: Array, completion: Completion) -> _Expected:
+    """The same for linear models, up to a constant, from sums that are formed once."""
+    posterior, y, excess = completion
+    (origin, before, _), weight = model.layout.split(start), model.rows.copies * posterior
+    precision, residuals = weight * model.weights_of(model.rows), y - model.predictors(start)[0]
+    count, gram = jnp.sum(weight, axis=1), model.grams(precision)
+    moments = dot(precision * residuals, model.design.T)
+    squares = jnp.sum(precision * residuals**2, axis=1)
+    if excess is not None:
+        squares += 2 * jnp.exp(before[:, 0]) * jnp.sum(weight * excess, axis=1)
+
+    def at(theta: Array) -> tuple[Array, Array, Array]:
+        coef, spread, _ = model.layout.split(theta)
+        shift = coef - origin
+        pull = moments - jnp.sum(gram * shift[:, None], axis=2)
+        phi = (
+            jnp.exp(spread[:, 0]) if spread.size else model.family.dispersion * jnp.ones_like(count)
+        )
+        misfit = (squares - jnp.sum((moments + pull) * shift, axis=1)) / (2 * phi)
+        value = -jnp.sum(misfit + count * jnp.log(phi) / 2)
+        slope, blocks = pull / phi[:, None], -gram / phi[:, None, None]
+        if not spread.size:
+            return value, slope, blocks
+        gradient = jnp.column_stack([slope, misfit - count / 2])
+        return value, gradient, bordered(blocks, -slope, -misfit)
+
+    return at
 
 
 def _spread_term(name: str | None, spread: Array, before: Array, y: Array) -> tuple[Array, ...]:

@@ -65,6 +65,8 @@ class Layout:
     shared_spread: bool
     membership_columns: int
     censoring: Censoring
+    #: Without weights, whatever depends on the spread alone is worked out once for all rows.
+    weighted: bool = True
 
     @property
     def p(self) -> int:

@@ -6,12 +6,13 @@ linear predictor and spread; the chain rule to θ is a few matrix products.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxglm._pytree import record, static
@@ -22,6 +23,8 @@ from jaxglm.core.objective import Predictors, derivatives
 from jaxglm.families.base import Family
 from jaxglm.families.censoring import censored_log_prob
 from jaxglm.special._partials import Index, partial_derivatives
+
+_MOST_MULTIPLIED_COLUMNS = 8
 
 
 @record
@@ -107,6 +110,8 @@ class Mixture:
     membership : (q, n) array, or (1, 1) for constant proportions
     queue : (n,) int array or None
         The rows, with the censored ones first.
+    products : (p (p + 1) / 2, n) array or None
+        Those of each pair of a narrow design's columns.
     """
 
     design: Array
@@ -114,6 +119,7 @@ class Mixture:
     rows: Observations
     family: Family
     queue: Any
+    products: Any
     layout: Layout = static()
 
     def predictors(self, theta: Array) -> Predictors:
@@ -127,6 +133,9 @@ class Mixture:
         if name is None:
             return self.family
         return self.family.with_values({name: jnp.exp(eta[1]) if name == "dispersion" else eta[1]})
+
+    def weights_of(self, rows: Observations) -> Array:
+        return rows.weights if self.layout.weighted else jnp.ones((), rows.y.dtype)
 
     def log_prior(self, theta: Array) -> Array:
         """The log membership probabilities: (K, n), or (K, 1) if they are constant."""
@@ -146,7 +155,7 @@ class Mixture:
 
     def density(self, y: Array, eta: Predictors, order: int) -> Cells:
         """The log density of y in each cell, with derivatives up to `order`."""
-        log_prob = partial(self.log_prob, y, self.rows.weights)
+        log_prob = partial(self.log_prob, y, self.weights_of(self.rows))
         higher = (
             partial_derivatives(log_prob, partials(len(eta), k + 1), *eta) for k in range(order)
         )
@@ -164,7 +173,14 @@ class Mixture:
             def log_mass(eta: Predictors) -> Array:
                 family = self.family_at(eta)
                 return censored_log_prob(
-                    *(family, rows.lower, rows.upper, eta[0], family.dispersion, rows.weights),
+                    *(
+                        family,
+                        rows.lower,
+                        rows.upper,
+                        eta[0],
+                        family.dispersion,
+                        self.weights_of(rows),
+                    ),
                     intervals=self.layout.censoring == "intervals",
                 )
 
@@ -184,7 +200,7 @@ class Mixture:
         Tails and draws are dear, so rows go by in numbered blocks and exact blocks are skipped.
         """
         n = len(self.queue)
-        size = min(max(n // 8, 8), 256)
+        size = min(max(n // 8, 32), 256, n)
         count = -(-n // size)
         blocks = jnp.pad(self.queue, (0, count * size - n), mode="edge").reshape(count, size)
         censored = self.rows.censored
@@ -211,10 +227,10 @@ class Mixture:
     def memberships(self, theta: Array, log_cells: Array) -> Memberships:
         """Bayes' rule, in log space."""
         joint = self.log_prior(theta) + self.rows.pooled(log_cells)
-        peak = jax.lax.stop_gradient(jnp.max(joint, axis=0))
+        peak = jax.lax.stop_gradient(_over_components(jnp.maximum, joint))
         odds = jnp.exp(joint - peak)
-        total = jnp.sum(odds, axis=0)
-        return Memberships(dot(peak + jnp.log(total), self.rows.mass), odds / total)
+        total = _over_components(jnp.add, odds)
+        return Memberships(dot(peak + jnp.log(total), self.rows.mass), odds * (1 / total))
 
     def observe(self, theta: Array) -> Memberships:
         return self.memberships(theta, self.cells(self.predictors(theta), 0).value)
@@ -227,7 +243,9 @@ class Mixture:
         layout, mass = self.layout, self.rows.mass
         cells, slope, curvature = self.cells(self.predictors(theta), 2)
         loglik, posterior = self.memberships(theta, cells)
-        gradient, hessian = self.complete_derivatives(theta, posterior, slope, curvature)
+        gradient, hessian = self.with_prior(
+            theta, self.claims(posterior), *self.cell_derivatives(posterior, slope, curvature)
+        )
 
         # The second derivative of lse adds the posterior covariance of the components' scores.
         of_eta, *of_spread = (jnp.where(posterior > 0, a, 0)[:, None] for a in slope)
@@ -237,40 +255,72 @@ class Mixture:
         hessian += layout.hessian(*_covariance(scores, posterior, mass))
         return Evaluation(-loglik, -gradient, -hessian, jnp.ones_like(loglik)), posterior
 
-    def complete_derivatives(
-        self, theta: Array, posterior: Array, slope: Sequence[Array], curvature: Sequence[Array]
+    def claims(self, posterior: Array) -> Array:
+        """How many units each component holds, folded like the membership probabilities."""
+        return self.fold(self.rows.mass * posterior)
+
+    def cell_derivatives(
+        self, posterior: Array, slope: Sequence[Array], curvature: Sequence[Array]
     ) -> tuple[Array, Array]:
-        """The gradient and Hessian of Σ posterior × (log prior + cell), given the cells' own."""
-        layout, weight = self.layout, self.rows.copies * posterior
+        """Those of Σ posterior × cell in each component's coefficients and spread."""
+        weight = self.rows.copies * posterior
         slope, curvature = (
             [jnp.where(weight > 0, weight * a, 0) for a in part] for part in (slope, curvature)
         )
-        prior, mass = jnp.exp(self.log_prior(theta)), self.fold(self.rows.mass)
-        surplus = self.fold(self.rows.mass * posterior) - mass * prior
-        gradient = jnp.column_stack(
-            [
-                dot(slope[0], self.design.T),
-                *(a.sum(axis=1) for a in slope[1:]),
-                dot(surplus, self.membership.T),
-            ]
-        )
-        hessian = self.gram(curvature)
+        gradient = [dot(slope[0], self.design.T), *(a.sum(axis=1) for a in slope[1:])]
+        return jnp.column_stack(gradient), self.blocks(curvature)
 
+    def with_prior(
+        self, theta: Array, claims: Array, gradient: Array, blocks: Array
+    ) -> tuple[Array, Array]:
+        """From the cells' derivatives to those in θ of Σ posterior × (log prior + cell)."""
+        layout, prior, mass = self.layout, jnp.exp(self.log_prior(theta)), jnp.sum(claims, axis=0)
+        gradient = jnp.hstack([gradient, dot(claims - mass * prior, self.membership.T)])
         columns = jnp.broadcast_to(self.membership, (layout.components, *self.membership.shape))
-        blocks, between = _covariance(columns, prior, mass)
+        within, between = _covariance(columns, prior, mass)
         matrix = layout.expansion[:, layout.p + layout.n_spread :].astype(theta.dtype)
         flat = matrix.reshape(len(between), -1)
-        hessian -= dot(flat.T, dot(blocks, matrix).reshape(flat.shape) + dot(between, flat))
-        return layout.gradient(gradient), hessian
+        of_prior = dot(flat.T, dot(within, matrix).reshape(flat.shape) + dot(between, flat))
+        return layout.gradient(gradient), self.in_theta(blocks) - of_prior
 
-    def gram(self, curvature: Sequence[Array]) -> Array:
-        """The (P, P) sum over cells of a matrix in the predictors, like `Cells.curvature`, in θ."""
-        x, q = self.design, self.layout.membership_columns
-        blocks = dot(curvature[0][:, None] * x, x.T)
-        if self.layout.n_spread:
-            mixed, own = dot(curvature[1], x.T), curvature[2].sum(axis=1)[:, None, None]
-            blocks = jnp.block([[blocks, mixed[:, :, None]], [mixed[:, None], own]])
+    def blocks(self, curvature: Sequence[Array]) -> Array:
+        """Each component's sum over its cells of a matrix like `Cells.curvature`, by chain rule."""
+        blocks = self.grams(curvature[0])
+        if not self.layout.n_spread:
+            return blocks
+        return bordered(blocks, dot(curvature[1], self.design.T), curvature[2].sum(axis=1))
+
+    def grams(self, weights: Array) -> Array:
+        """X' diag(w) X for each row w of the (K, n) weights."""
+        x = self.design
+        if self.products is None:
+            return dot(weights[:, None] * x, x.T)
+        places = np.zeros((len(x), len(x)), int)
+        places[np.triu_indices(len(x))] = np.arange(len(self.products))
+        return dot(weights, self.products.T)[:, np.maximum(places, places.T)]
+
+    def in_theta(self, blocks: Array) -> Array:
+        """The (P, P) matrix that each component's `blocks` add up to."""
+        q = self.layout.membership_columns
         return self.layout.hessian(jnp.pad(blocks, ((0, 0), (0, q), (0, q))))
+
+
+def column_products(design: Array) -> Array | None:
+    """`Mixture.products`."""
+    if len(design) > _MOST_MULTIPLIED_COLUMNS:
+        return None
+    first, second = np.triu_indices(len(design))
+    return design[first] * design[second]
+
+
+def bordered(blocks: Array, edge: Array, corner: Array) -> Array:
+    """K symmetric matrices (K, p, p) with one more row and column, from (K, p) and (K,)."""
+    return jnp.block([[blocks, edge[:, :, None]], [edge[:, None], corner[:, None, None]]])
+
+
+def _over_components(operation: Any, cells: Array) -> Array:
+    """A few components are taken one at a time, since XLA reduces a short first axis slowly."""
+    return reduce(operation, cells) if len(cells) <= 8 else operation.reduce(cells, axis=0)
 
 
 def _covariance(scores: Array, chances: Array, mass: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ their number, and that number is an ordinary value which can change without reco
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,13 +20,13 @@ from jaxglm.core.mixture.likelihood import Mixture, Observations, partials
 from jaxglm.core.mixture.problem import Problem
 from jaxglm.core.mixture.starts import GIVEN, UNUSED, Start, for_each, stage
 from jaxglm.core.mixture.truncated import truncated_sampler
-from jaxglm.core.mixture.uniform import threefry, uniform_pair
+from jaxglm.core.mixture.uniform import halves, random_bits, threefry, uniform
 from jaxglm.core.newton import restrict
 from jaxglm.core.objective import Predictors
 from jaxglm.core.status import Status
 
 #: Proposals for each cell in one pass of the sampler.
-_PASS = 32
+_PASS = 64
 #: Iterations whose log-likelihoods are averaged to judge progress. The estimate averages two such.
 WINDOW = 10
 
@@ -102,30 +103,32 @@ def simulate_scores(
         # Draws run along a last axis, so that a cell's constants stay in registers.
         rows, eta = jax.tree.map(lambda a: a[..., None], (rows, eta))
         sampler = truncated_sampler(
-            model.family_at(eta), rows.lower, rows.upper, eta[0], rows.weights
+            model.family_at(eta), rows.lower, rows.upper, eta[0], model.weights_of(rows)
         )
 
         def add_pass(state: _Tally) -> _Tally:
-            uniform = _once(
-                state.passes, lambda: uniform_pair(block_key, state.passes, zeros.shape, dtype)
-            )
-            proposals, accepted = _once(state.passes, lambda: sampler.propose(*uniform))
-            rank = dot(accepted.astype(dtype), np.tri(_PASS, dtype=dtype).T)
-            keep = accepted & (rank <= (quota - state.taken)[..., None])
+            once = partial(_once, state.passes)
+            bits = halves(once(lambda: random_bits(block_key, state.passes, (*shape, _PASS))))
+            proposals, ceiling = once(lambda: sampler.propose(uniform(bits[0], dtype)))
+            accepted = sampler.accepts(proposals, ceiling, uniform(bits[1], dtype))
+            rank = dot(accepted.astype("float32"), np.tri(_PASS, dtype="float32").T)
+            keep = accepted & (rank <= (quota - state.taken)[..., None].astype(rank.dtype))
             scores = [jnp.where(keep, a, 0) for a in sampler.scores(proposals)[: len(eta)]]
             terms = [*scores, *(scores[a] * scores[b] for a, b in pairs)]
-            taken = jnp.minimum(state.taken + rank[..., -1], quota)
-            return _Tally(state.passes + 1, taken, jax.tree.map(jnp.add, state.sums, terms))
+            sums = [
+                total + term.sum(axis=-1) for total, term in zip(state.sums, terms, strict=True)
+            ]
+            return _Tally(state.passes + 1, jnp.minimum(state.taken + rank[..., -1], quota), sums)
 
         def wanting(state: _Tally) -> Array:
             # A cell whose probability has underflowed accepts nothing, and has no weight either.
             patience = jnp.where(state.taken > 0, 8 * draws + 256, 64)
             return jnp.any((state.taken < quota) & (state.passes * _PASS < patience))
 
-        zeros = jnp.zeros((*shape, _PASS), dtype)
-        blank = _Tally(jnp.int32(0), zeros[..., 0], [zeros] * len(singles + pairs))
+        zeros = jnp.zeros(shape, dtype)
+        blank = _Tally(jnp.int32(0), zeros, [zeros] * len(singles + pairs))
         _, taken, sums = jax.lax.while_loop(wanting, add_pass, blank)
-        means = [total.sum(axis=-1) / jnp.maximum(taken, 1) for total in sums]
+        means = [total / jnp.maximum(taken, 1) for total in sums]
         central = (
             m - means[a] * means[b] for m, (a, b) in zip(means[len(eta) :], pairs, strict=True)
         )
@@ -169,7 +172,9 @@ def _run(problem: Problem, start: Start, tol: Any, schedule: Schedule) -> Run:
         minimum = maximize(problem, run.theta, complete(model, eta, posterior, scores))
 
         weight = model.rows.copies * posterior
-        covariance = model.gram([jnp.where(weight > 0, weight**2 * a, 0) for a in variance])
+        covariance = model.in_theta(
+            model.blocks([jnp.where(weight > 0, weight**2 * a, 0) for a in variance])
+        )
         covariance = jnp.where(minimum.interior[:, None] & minimum.interior, covariance, 0)
         information = restrict(minimum.evaluation.hessian, minimum.interior)
         # The squared length, in complete-data standard errors, of a step that is all noise.

@@ -19,7 +19,7 @@ from jaxglm.core.glm import is_valid
 from jaxglm.core.glm_objective import Rows
 from jaxglm.core.glm_start import average_response
 from jaxglm.core.mixture.layout import Layout, Parameters
-from jaxglm.core.mixture.likelihood import Mixture, Observations
+from jaxglm.core.mixture.likelihood import Mixture, Observations, column_products
 from jaxglm.core.newton import Box
 from jaxglm.families.base import Family
 
@@ -127,7 +127,7 @@ def prepare(X: Any, membership: Any, rows: Observations, family: Family, layout:
         membership_free = find_basis(Design(stop_gradient(membership)), mass).free
         membership, membership_factor = _orthonormal(membership, mass / mass.sum(), membership_free)
     queue = None if rows.lower is None else jnp.argsort(~rows.censored)
-    model = Mixture(design, membership, rows, family, queue, layout)
+    model = Mixture(design, membership, rows, family, queue, column_products(design), layout)
 
     # A family that lists its dispersion as a parameter repeats it at the end of `start`.
     p, q, eps = layout.p, layout.membership_columns, jnp.finfo(dtype).eps

@@ -31,6 +31,8 @@ _TOLERANCES = {"auto": 0.1, "em": 1e-9, "mcem": 1e-3}
 #: EM steps before "auto" hands over to Newton's method, however far they got.
 _OPENING_STEPS = 30
 _FIRST_DRAWS = 16
+#: Counts of steps and of proposals must stay within 32 bits.
+_MOST = 2**27 - 1
 #: A run that a Newton step would raise by more than this has not converged, whatever its rule says.
 _SHORTFALL = 0.05
 
@@ -59,6 +61,11 @@ class Method(NamedTuple):
                 raise InputError(
                     f"{argument} must be a whole number of at least {least}, not {value!r}."
                 )
+            if value > _MOST:
+                raise InputError(
+                    f"{argument} can be at most {_MOST:,}, not {value:,}. For an exact maximum "
+                    "in few steps use method='auto'."
+                )
         automatic = isinstance(draws, str) and draws == "auto"
         if not automatic and name != "mcem":
             raise InputError("draws= belongs to method='mcem'. The other methods draw nothing.")
@@ -70,7 +77,8 @@ class Method(NamedTuple):
             )
         if sizes.max() > max_draws:
             raise InputError(
-                f"draws goes up to {sizes.max():,}: raise max_draws ({max_draws:,}) too."
+                f"draws goes up to {sizes.max():,} for each censored row, component and step, but "
+                f"max_draws is {max_draws:,}. Raise that too, to at most {_MOST:,}."
             )
         by_step = sizes[np.minimum(np.arange(max_steps), len(sizes) - 1)].astype(np.int32)
         schedule = Schedule(by_step, np.int32(max_draws if automatic else 0))
@@ -79,11 +87,7 @@ class Method(NamedTuple):
 
 def _whole(values: Any, least: int) -> bool:
     values = np.asarray(values)
-    return (
-        values.size > 0
-        and values.dtype.kind in "iu"
-        and bool(np.all((values >= least) & (values < 2**27)))
-    )
+    return values.size > 0 and values.dtype.kind in "iu" and bool(np.all(values >= least))
 
 
 class Outcomes(NamedTuple):

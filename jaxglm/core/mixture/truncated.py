@@ -24,6 +24,7 @@ from jaxglm.special._partials import partial_derivatives
 _STEPS = 24
 
 Elementwise = Callable[[Array], Array]
+Propose = Callable[[Array], tuple[Array, Array]]
 
 
 class Sampler(NamedTuple):
@@ -32,16 +33,28 @@ class Sampler(NamedTuple):
     Attributes
     ----------
     propose
-        From two arrays of uniform numbers to proposals, and whether each is accepted.
+        From uniform numbers to proposals, and the envelope's height at each.
+    log_height
+        From proposals to the log density, on the envelope's scale.
     response
         From proposals to y.
     scores
         From proposals to the derivatives of their log density in η, and in log φ or α.
     """
 
-    propose: Callable[[Array, Array], tuple[Array, Array]]
+    propose: Propose
+    log_height: Elementwise
     response: Elementwise
     scores: Callable[[Array], tuple[Array, ...]]
+
+    def accepts(self, proposals: Array, envelope: Array, trial: Array) -> Array:
+        """The rejection test, for more uniform numbers."""
+        return (envelope > 0) & (_rough_log(trial * envelope) <= self.log_height(proposals))
+
+
+def _rough_log(x: Array) -> Array:
+    """Only in single precision is the logarithm vectorised. Its error is far below any noise."""
+    return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
 
 
 class _Standard(NamedTuple):
@@ -72,7 +85,7 @@ def truncated_sampler(
     lower, upper, eta = jnp.broadcast_arrays(jnp.maximum(lower, family.support.lower), upper, eta)
     if isinstance(family, Poisson | NegativeBinomial):
         return Sampler(
-            _under_steps(family, lower, upper, eta),
+            *_under_steps(family, lower, upper, eta),
             lambda y: y,
             partial(_count_scores, family, eta),
         )
@@ -82,7 +95,7 @@ def truncated_sampler(
     _, gain = jax.jvp(location, (eta,), (ones,))
     _, constant = jax.jvp(lambda s: family.saturated_log_prob(ones, s, 1.0), (spread,), (spread,))
     return Sampler(
-        _under_tangents(standard, standard.from_response(lower), standard.from_response(upper)),
+        *_under_tangents(standard, standard.from_response(lower), standard.from_response(upper)),
         standard.to_response,
         lambda u: (gain * standard.residual(u), standard.half_deviance(u) + constant),
     )
@@ -124,7 +137,7 @@ def _count_scores(family: Family, eta: Array, y: Array) -> tuple[Array, ...]:
     return partial_derivatives(log_prob, ((0,), (1,)), eta, jnp.asarray(family.alpha, eta.dtype))
 
 
-def _under_tangents(shape: _Standard, lower: Array, upper: Array) -> Callable[..., Any]:
+def _under_tangents(shape: _Standard, lower: Array, upper: Array) -> tuple[Propose, Elementwise]:
     """The envelope is flat around the peak, and follows a tangent down each side."""
     peak = jnp.clip(shape.mode, lower, upper)
     top, ends = shape.log_density(peak), jnp.stack([lower, upper])
@@ -153,23 +166,22 @@ def _under_tangents(shape: _Standard, lower: Array, upper: Array) -> Callable[..
     corners = peak + sides * flat
     total = jnp.sum(flat + tails, axis=0)
 
-    def propose(place: Array, trial: Array) -> tuple[Array, Array]:
+    def propose(place: Array) -> tuple[Array, Array]:
         # The envelope's area up to u, counted from its left corner.
         area = place * total - tails[0]
         left, beyond = area < 0, jnp.maximum(-area, area - flat[0] - flat[1])
         slope = jnp.where(left, rate[0], rate[1])
         height = 1 - slope * jnp.maximum(beyond, 0)
-        # Only in single precision is the logarithm vectorised. It errs by 1e-7 of the tail's width.
-        outwards = -jnp.log(height.astype(jnp.float32)).astype(height.dtype) / slope
+        outwards = -_rough_log(height) / slope
         u = jnp.where(left, corners[0] - outwards, corners[1] + outwards)
-        u = jnp.clip(jnp.where(left | (beyond > 0), u, corners[0] + area), lower, upper)
-        accepted = (height > 0) & (trial * height <= jnp.exp(shape.log_density(u) - top))
-        return u, accepted
+        return jnp.clip(jnp.where(left | (beyond > 0), u, corners[0] + area), lower, upper), height
 
-    return propose
+    return propose, lambda u: shape.log_density(u) - top
 
 
-def _under_steps(family: Family, lower: Array, upper: Array, eta: Array) -> Callable[..., Any]:
+def _under_steps(
+    family: Family, lower: Array, upper: Array, eta: Array
+) -> tuple[Propose, Elementwise]:
     """The envelope is a staircase down each side of the peak, whose steps widen geometrically."""
     lower, upper, mu = jnp.ceil(lower), jnp.floor(upper), family.link.inverse(eta)
     # V / μ = 1 + αμ gives both the mode and the scale of the far tail.
@@ -189,17 +201,17 @@ def _under_steps(family: Family, lower: Array, upper: Array, eta: Array) -> Call
         jnp.clip(peak, firsts, jnp.maximum(firsts + widths - 1, firsts)), eta
     )
     log_heights = jnp.where(widths > 0, log_heights, -jnp.inf)
-    areas = widths * jnp.exp(log_heights - jnp.max(log_heights, axis=-1, keepdims=True))
+    top = jnp.max(log_heights, axis=-1, keepdims=True)
+    heights = jnp.exp(log_heights - top)
+    areas = widths * heights
     totals = jnp.cumsum(areas, axis=-1)
 
-    def propose(place: Array, trial: Array) -> tuple[Array, Array]:
+    def propose(place: Array) -> tuple[Array, Array]:
         area = place * totals[..., -1:]
         step = jnp.sum(totals[..., None, :-1] < area[..., None], axis=-1)
-        first, width, log_height, own, total = (
-            jnp.take_along_axis(a, step, axis=-1)
-            for a in (firsts, widths, log_heights, areas, totals)
+        first, width, height, total = (
+            jnp.take_along_axis(a, step, axis=-1) for a in (firsts, widths, heights, totals)
         )
-        y = first + jnp.clip(jnp.floor((total - area) / own * width), 0, width - 1)
-        return y, (own > 0) & (trial <= jnp.exp(family.log_prob(y, eta) - log_height))
+        return first + jnp.clip(jnp.floor((total - area) / height), 0, width - 1), height
 
-    return propose
+    return propose, lambda y: family.log_prob(y, eta) - top

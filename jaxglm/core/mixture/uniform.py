@@ -7,6 +7,7 @@ of one pass of a sampler costs more than everything else. Written out, it compil
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,14 +27,25 @@ def threefry(key: Any, first: Array, second: Array) -> tuple[Array, Array]:
     return x, y
 
 
-def uniform_pair(
-    key: Any, counter: Array, shape: tuple[int, ...], dtype: Any
-) -> tuple[Array, Array]:
-    """Two arrays of numbers strictly between 0 and 1, different for each key and counter."""
-    digits = min(31, jnp.finfo(dtype).nmant)
+def random_bits(key: Any, counter: Array, shape: tuple[int, ...]) -> Array:
+    """Two uint32 for each place, different for each key and counter. `halves` gives them out.
+
+    XLA computes the cipher once for each array that it fills, so where it can, it gets only one.
+    """
     places = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    first, second = (
-        ((bits >> (32 - digits)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-digits
-        for bits in threefry(key, places, counter.astype(jnp.uint32))
-    )
-    return first, second
+    first, second = threefry(key, places, counter.astype(jnp.uint32))
+    if not jax.enable_x64.value:
+        return jnp.stack([first, second])
+    return first.astype(jnp.uint64) << 32 | second.astype(jnp.uint64)
+
+
+def halves(bits: Array) -> tuple[Array, Array]:
+    if bits.dtype == jnp.uint32:
+        return bits[0], bits[1]
+    return (bits >> 32).astype(jnp.uint32), bits.astype(jnp.uint32)
+
+
+def uniform(bits: Array, dtype: Any) -> Array:
+    """Numbers strictly between 0 and 1."""
+    digits = min(31, jnp.finfo(dtype).nmant)
+    return ((bits >> (32 - digits)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-digits

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.span import Span, triangular
-from jaxglm.diagnostics.assumptions.working import check_fit, span_of
+from jaxglm.diagnostics.assumptions.working import check_examinable, span_of
 from jaxglm.errors import InputError
 from jaxglm.models.base import Fit
 
@@ -23,7 +23,7 @@ def vif(fit: Fit) -> pd.DataFrame:
         coded. `df` counts the term's columns. `se_inflation`, gvif^(1 / 2df), compares across
         terms. A term with an aliased column has infinity; the others ignore that column.
     """
-    check_fit(fit)
+    check_examinable(fit)
     predictor, span = fit._frame.predictor, span_of(fit)
     if not predictor.terms:
         raise InputError("The model has no terms, so none can inflate the variance of another.")
@@ -51,7 +51,7 @@ def condition_number(fit: Fit, *, scale: bool = True) -> float:
     scale : bool
         Give every column length 1 first, so that units do not matter. Columns are not centred.
     """
-    check_fit(fit)
+    check_examinable(fit)
     sizes = np.linalg.svd(_scaled_root(span_of(fit), scale), compute_uv=False)
     return float(sizes[0] / sizes[-1])
 
@@ -63,7 +63,7 @@ def condition_indices(fit: Fit) -> pd.DataFrame:
     The rows are the principal axes of the scaled design, labelled by their index, which ends at
     `condition_number`. Columns with large shares in a row of high index explain each other.
     """
-    check_fit(fit)
+    check_examinable(fit)
     span = span_of(fit)
     directions, sizes, _ = np.linalg.svd(_scaled_root(span, True))
     parts = (directions * sizes)[:, ::-1].T ** 2

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.working import (
     as_glm,
@@ -19,8 +20,8 @@ from jaxglm.diagnostics.assumptions.working import (
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit, check_choice
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.base import Fit
+from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.response import is_fractional
 from jaxglm.models.rowwise import rowwise
 

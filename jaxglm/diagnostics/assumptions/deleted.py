@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxglm._checks import check_choice, check_level
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.working import (
     Working,
@@ -19,9 +20,9 @@ from jaxglm.diagnostics.influence import influence
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit, check_choice
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.robust import RobustFit
+from jaxglm.models.base import Fit
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.glm.robust import RobustFit
 from jaxglm.models.rowwise import rowwise
 
 
@@ -40,7 +41,7 @@ def outlier_test(fit: Fit, *, level: float = 0.05, seed: int | None = 0) -> Hypo
     seed : int or None
         For randomized quantile residuals.
     """
-    check_level(level)
+    check_level(level, 0.05)
     Working.of(fit, seed)
     frame, t = fit._frame, studentized(fit, seed)
     if isinstance(fit, GLMFit) and not isinstance(fit, RobustFit):
@@ -86,11 +87,6 @@ def outlier_df(fit: Fit) -> float:
         # The median absolute residual is 37% efficient, so it is worth that share of the df.
         return 0.37 * fit.df_resid
     return fit._df_tests - 1
-
-
-def check_level(level: Any) -> None:
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"level must lie between 0 and 1, such as 0.05, not {level!r}.")
 
 
 @double_precision

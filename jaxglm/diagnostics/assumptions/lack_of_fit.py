@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.working import (
     as_glm,
@@ -14,11 +15,10 @@ from jaxglm.diagnostics.assumptions.working import (
     known_dispersion,
 )
 from jaxglm.errors import InputError
-from jaxglm.families import Family
 from jaxglm.inference.result import HypothesisTest, upper_tail
-from jaxglm.models.base import Fit, check_choice
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.rowwise import rowwise
+from jaxglm.models import elementwise
+from jaxglm.models.base import Fit
+from jaxglm.models.glm.result import GLMFit
 
 
 class Replicates(NamedTuple):
@@ -78,7 +78,7 @@ def lack_of_fit(
 def check_testable(fit: Fit) -> GLMFit:
     glm = as_glm(fit, "A test for lack of fit")
     check_residuals(glm)
-    if reason := getattr(glm, "_no_likelihood_ratio", None):
+    if reason := glm._no_likelihood_ratio:
         raise InputError(f"Lack of fit is tested on the ordinary fit. {reason}")
     if glm.df_resid <= 0:
         raise InputError("The model has a coefficient for every row, so it cannot lack fit.")
@@ -100,7 +100,8 @@ def replicates(fit: GLMFit) -> Replicates:
     totals = np.bincount(group, mass)
     means = (np.bincount(group, mass * y) / totals)[group]
     # The deviance splits like a sum of squares: within the groups, and from their means to the fit.
-    between, variance = rowwise(_split, fit.family, np.exp(means) if logged else means, fit._eta)
+    between = elementwise.unit_deviance(fit.family, np.exp(means) if logged else means, fit._eta)
+    variance = elementwise.variance(fit.family, means)
     variance = np.where(logged | ~(variance > 0), 1, variance)
     within = mass @ ((y - means) ** 2 / variance) / (fit.nobs - count)
     mu = np.bincount(group, mass * fit._mu) / totals
@@ -158,7 +159,3 @@ def _sparse_notes(share: float) -> list[str]:
         f"{share:.0%} of the expected counts are below 5, so the chi-square is only a rough guide. "
         "overdispersion, curvature and link_test hold for small counts too."
     ]
-
-
-def _split(family: Family, means: jax.Array, eta: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return family.unit_deviance(means, eta), family.variance(means)

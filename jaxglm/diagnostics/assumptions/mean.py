@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
 from jaxglm.core.status import Status
 from jaxglm.diagnostics.assumptions.span import widened
@@ -14,9 +15,9 @@ from jaxglm.diagnostics.assumptions.working import Working, known_dispersion
 from jaxglm.errors import InputError
 from jaxglm.formula import Predictor
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit, listing
-from jaxglm.models.glm_problem import Problem
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.base import Fit
+from jaxglm.models.glm.problem import Problem
+from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.rowwise import times
 
 
@@ -138,9 +139,7 @@ def _add(working: Working, column: np.ndarray) -> _Added | None:
     sign = np.sign(span.copies @ (direction[:, 0] * span.scale * column))
     score = sign * span.copies @ (direction[:, 0] * working.residuals)
     drop, dispersion = score**2, (working.squares - score**2) / (working.df - 1)
-    if isinstance(fit, GLMFit) and not (
-        fit._is_linear or getattr(fit, "_no_likelihood_ratio", None)
-    ):
+    if isinstance(fit, GLMFit) and not (fit._is_linear or fit._no_likelihood_ratio):
         # The family's parameters stay as fitted, so that the two deviances share their scale.
         design = widened(fit._frame.predictor, column[:, None]).padded
         rows = fit._problem.with_rows(weights=fit._weights).rows

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
+from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision
 from jaxglm.core.blocks import block_size
 from jaxglm.diagnostics.assumptions.quadratic_form import tails_at_zero
@@ -13,8 +14,8 @@ from jaxglm.diagnostics.assumptions.span import Span, triangular
 from jaxglm.diagnostics.assumptions.working import Working, in_order
 from jaxglm.errors import InputError
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit, check_choice
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.base import Fit
+from jaxglm.models.glm.result import GLMFit
 
 _EXACT_BY_DEFAULT, _EXACT_AT_MOST = 1000, 10_000
 _NULLS = {"two-sided": "no", "greater": "no positive", "less": "no negative"}

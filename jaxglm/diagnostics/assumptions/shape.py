@@ -6,11 +6,12 @@ A linear model is judged by its weighted residuals, and any other by its quantil
 
 import numpy as np
 
+from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.working import check_residuals, normal_scores, refuse_binary
 from jaxglm.errors import InputError
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit, check_choice
+from jaxglm.models.base import Fit
 
 _MOST_FOR_SHAPIRO = 5000
 

@@ -2,19 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
-import jax
 import numpy as np
 
-from jaxglm._compile import compiled
 from jaxglm._pytree import replace
-from jaxglm.core.basis import find_basis
+from jaxglm.core.basis import compiled_basis
 from jaxglm.core.design import Design
 from jaxglm.formula import Predictor, pad
-from jaxglm.models.rowwise import squared_norms, times
-
-_find_basis: Any = compiled(find_basis)
+from jaxglm.models.rowwise import fetch, squared_norms, times
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +32,7 @@ class Span:
 
     @classmethod
     def of(cls, predictor: Predictor, weights: np.ndarray, copies: np.ndarray) -> Self:
-        basis = jax.tree.map(np.asarray, _find_basis(predictor.padded, pad(weights * copies, 0.0)))
+        basis = fetch(compiled_basis(predictor.padded, pad(weights * copies, 0.0)))
         root = (basis.transform @ basis.whitener)[:, basis.free]
         return cls(predictor.design, root, np.sqrt(weights), copies)
 

@@ -9,10 +9,10 @@ import numpy as np
 from jaxglm.diagnostics.assumptions.span import Span
 from jaxglm.errors import InputError
 from jaxglm.models import residuals
-from jaxglm.models.base import Fit
-from jaxglm.models.glm_notes import fits_perfectly
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.robust import RobustFit
+from jaxglm.models.base import Fit, check_converged
+from jaxglm.models.glm.notes import fits_perfectly
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.glm.robust import RobustFit
 
 _MOST_COPIES = 10_000_000
 _MOST_SEEDS = 200
@@ -67,19 +67,13 @@ class Scores(NamedTuple):
     rows: np.ndarray
 
 
-def check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise InputError(f"Expected a fit, such as jaxglm.glm returns, not a {type(fit).__name__}.")
-    if not fit.converged:
-        raise InputError(
-            f"The fit has the status '{fit.status}', so there is no estimate to examine. "
-            f"{fit.status.message} See the notes in its summary."
-        )
+def check_examinable(fit: Any) -> None:
+    check_converged(fit, "to examine")
 
 
 def check_residuals(fit: Any) -> None:
     """Refuse a fit whose residuals say nothing."""
-    check_fit(fit)
+    check_examinable(fit)
     if not isinstance(fit, GLMFit):
         return
     if fit._solution._working.on_edge.any():
@@ -93,7 +87,7 @@ def check_residuals(fit: Any) -> None:
 
 
 def as_glm(fit: Fit, what: str) -> GLMFit:
-    check_fit(fit)
+    check_examinable(fit)
     if not isinstance(fit, GLMFit):
         raise InputError(
             f"{what} is defined for GLMs, not for a {type(fit).__name__}. jaxglm.check examines "

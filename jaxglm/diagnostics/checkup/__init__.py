@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from jaxglm._checks import check_count, check_level
 from jaxglm._runtime import double_precision
-from jaxglm.diagnostics.assumptions.deleted import check_level
 from jaxglm.diagnostics.checkup import counts, design, errors, mean, rows, status
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.diagnostics.checkup.result import Checkup
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit, check_count
+from jaxglm.models.base import Fit, check_fit
 
 __all__ = ["Checkup", "check"]
 
@@ -45,9 +45,8 @@ def check(fit: Fit, *, level: float = 0.05, order: Any = None, seed: int | None 
     seed : int or None
         For randomized quantile residuals.
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"Expected a fit, such as jaxglm.glm returns, not a {type(fit).__name__}.")
-    check_level(level)
+    check_fit(fit)
+    check_level(level, 0.05)
     if seed is not None:
         check_count("seed", seed, least=0)
     if order is not None:

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxglm.families import Family
 from jaxglm.models.base import Fit
-from jaxglm.models.firth import FirthFit
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.robust import RobustFit
+from jaxglm.models.glm.firth import FirthFit
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.glm.robust import RobustFit
+from jaxglm.models.own.custom import CustomFit
 
 NO_GLM_OPTIONS: dict[str, Any] = dict.fromkeys(["cov", "cluster", "lags", "ridge", "firth"])
 _STRUCTURE = ("components", "varying", "shared_dispersion", "distribution")
@@ -37,11 +38,6 @@ def refit(fit: Fit, *, terms: str = "", data: str | None = None, **changes: Any)
         arguments.append(family)
     arguments += [f"{name}={_source(value)}" for name, value in options.items()]
     return f"jg.{function}({', '.join(arguments)})"
-
-
-def requested_family(fit: Any) -> Family:
-    """The family as the caller gave it, with None for what was estimated."""
-    return fit._problem.family if isinstance(fit, GLMFit) else fit._to_saved()[0]["family"]
 
 
 def inspect_rows(positions: Sequence[int]) -> str:
@@ -82,12 +78,14 @@ def _call_of(fit: Any) -> tuple[str, dict[str, Any]]:
     options |= frame.extra_formulas
     if isinstance(fit, RobustFit):
         return "robust_lm", {"loss": fit.loss} | options
-    options = {"family": requested_family(fit)} | options
+    options = {"family": fit._requested} | options
     if isinstance(fit, GLMFit):
         options["ridge"] = getattr(fit, "ridge", None)
         options["firth"] = isinstance(fit, FirthFit) or None
         options["cov"] = None if fit._cov.kind in ("expected", "cluster") else fit._cov.kind
         options["lags"] = fit._cov.lags
+        return "glm_from_arrays" if fit.formula is None else "glm", options
+    if isinstance(fit, CustomFit):
         return "glm_from_arrays" if fit.formula is None else "glm", options
     saved = fit._to_saved()[0]
     options |= {name: saved[name] for name in _STRUCTURE if saved.get(name)}

@@ -12,8 +12,8 @@ from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
 from jaxglm.errors import InputError
 from jaxglm.families import Binomial, Family, NegativeBinomial, QuasiBinomial, QuasiPoisson
 from jaxglm.models.covariance import Covariance
-from jaxglm.models.glm_problem import Problem
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.problem import Problem
+from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.response import is_fractional
 
 #: A variance that is off by this factor changes the standard errors by a tenth.

@@ -5,13 +5,13 @@ import pandas as pd
 from scipy import special
 
 from jaxglm.diagnostics.assumptions.span import Span
-from jaxglm.diagnostics.assumptions.working import check_fit, check_residuals, span_of
+from jaxglm.diagnostics.assumptions.working import check_examinable, check_residuals, span_of
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.errors import InputError
 from jaxglm.formula import Predictor
-from jaxglm.formula.messages import listing
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.formula.messages import in_words
+from jaxglm.models.glm.result import GLMFit
 
 #: Huber's limits: a leverage above the first is risky, and one above the second is to be avoided.
 _RISKY, _DOMINANT = 0.2, 0.5
@@ -54,13 +54,13 @@ def check_leverage(exam: Examination) -> None:
 
 def check_collinearity(exam: Examination) -> None:
     fit = exam.original
-    check_fit(fit)
+    check_examinable(fit)
     predictor, span = fit._frame.predictor, span_of(fit)
     handled = "The ridge penalty allows for it." if getattr(fit, "ridge", None) else None
     estimated = span.estimated
     if not estimated.all():
         names = [name for name, kept in zip(predictor.columns, estimated, strict=True) if not kept]
-        evidence = f"The other columns explain {listing(names)} exactly"
+        evidence = f"The other columns explain {in_words(names)} exactly"
         if exam.judge("collinearity", np.nan, evidence, handled=handled):
             terms = [
                 t for t, columns in predictor.terms.items() if not estimated[list(columns)].all()
@@ -78,7 +78,7 @@ def check_collinearity(exam: Examination) -> None:
     worst = sorted(inflation, key=lambda terms: -inflation[terms])
     limit = max(_SMALL_INFLATION, fit.nobs / _ENOUGH_ROWS)
     high = [terms for terms in worst if inflation[terms] > limit] or worst[:1]
-    shown = listing([f"{terms[0]} ({inflation[terms]:.3g})" for terms in high])
+    shown = in_words([f"{terms[0]} ({inflation[terms]:.3g})" for terms in high])
     evidence = f"The variance inflation is largest for {shown}; the limit is {limit:g}"
     largest = inflation[worst[0]]
     if exam.judge("collinearity", np.nan, evidence, large=largest > limit, handled=handled):

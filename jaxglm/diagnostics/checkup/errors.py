@@ -25,8 +25,8 @@ from jaxglm.errors import BoundaryWarning, InputError
 from jaxglm.families import Gamma, Gaussian
 from jaxglm.families.lognormal import LogNormal
 from jaxglm.inference.result import upper_tail
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.robust import RobustFit
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.glm.robust import RobustFit
 
 #: The least that matters: the variance's coefficient of variation, skewness, excess kurtosis, ρ.
 _SMALL_SPREAD, _SMALL_SKEWNESS, _SMALL_KURTOSIS, _SMALL_CORRELATION = 0.3, 0.5, 1.2, 0.1
@@ -281,7 +281,7 @@ def _variance_remedy(exam: Examination, regressor: Regressor) -> str:
     code = regressor.code or " + ".join(r.code for r in exam.regressors)
     if not regressor.code and (call := calls.box_cox(fit)):
         return call
-    adjusted = getattr(fit, "_no_likelihood_ratio", None)
+    adjusted = fit._no_likelihood_ratio
     if isinstance(fit, GLMFit) and not (adjusted or known_dispersion(fit)) and fit.formula and code:
         before = fit._frame.extra_formulas.get("dispersion_formula")
         if before is None:

@@ -10,7 +10,7 @@ from jaxglm.diagnostics.assumptions.deleted import outlier_df, studentized
 from jaxglm.diagnostics.assumptions.working import Working
 from jaxglm.diagnostics.checkup.regressors import Regressor, regressors
 from jaxglm.diagnostics.checkup.result import Finding, Outcome
-from jaxglm.formula.messages import listing
+from jaxglm.formula.messages import in_words
 from jaxglm.models.base import Fit
 
 # Each kind's share of the level. No fit meets more than ten tests besides that for outliers.
@@ -149,7 +149,7 @@ class Examination:
         """Such as 'row 6 (0.998)', for the first few of `rows` with their `values`."""
         labels = self.fit._frame.index[self.positions(rows[:5])]
         shown = [f"{label} ({values[row]:.3g})" for label, row in zip(labels, rows, strict=False)]
-        return f"row{'s' * (len(rows) > 1)} {listing(shown, len(rows))}"
+        return f"row{'s' * (len(rows) > 1)} {in_words(shown, len(rows))}"
 
     def _record(self, outcome: Outcome) -> None:
         """A kind that is judged several times keeps its gravest outcome."""

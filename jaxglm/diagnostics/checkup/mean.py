@@ -19,8 +19,8 @@ from jaxglm.diagnostics.checkup.regressors import Regressor
 from jaxglm.errors import InputError
 from jaxglm.families import links
 from jaxglm.inference.result import upper_tail
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.robust import RobustFit
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.glm.robust import RobustFit
 
 _MOST_ROUNDS, _MOST_PAIRED, _MOST_CELLS = 4, 10, 36
 #: What the mean misses must reach this share of the errors' sd, or so much in log odds or log rate.
@@ -219,7 +219,7 @@ def _report(exam: Examination, parts: tuple[Regressor, ...]) -> None:
         advice = (
             "The effects do not add up on this scale. Change the link or transform the response."
         )
-        family, link = calls.requested_family(fit), links.as_link("log")
+        family, link = fit._requested, links.as_link("log")
         if family.support.upper == 1:
             link = links.Cloglog() if family.link == links.Logit() else links.Logit()
         elif family.link == link:

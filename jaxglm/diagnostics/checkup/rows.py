@@ -13,9 +13,9 @@ from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.diagnostics.influence import influence
 from jaxglm.errors import InputError, PrecisionWarning
 from jaxglm.models import residuals
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.glm.robust import RobustFit
 from jaxglm.models.response import is_fractional
-from jaxglm.models.robust import RobustFit
 
 _MOST_REFITS = 25
 #: Outliers matter once they add this share to the variance, or lie twice as far out as the bound.

@@ -8,7 +8,7 @@ from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.errors import BoundaryWarning, ConvergenceWarning, FitWarning, SeparationWarning
 from jaxglm.families import links
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.result import GLMFit
 
 
 def check_status(exam: Examination) -> None:
@@ -47,6 +47,6 @@ def check_status(exam: Examination) -> None:
             "some fitted means are at the end of their range.",
             "Standard errors and Wald tests do not hold there.",
             "Use a link that cannot leave the range.",
-            calls.refit(fit, family=replace(calls.requested_family(fit), link=link)),
+            calls.refit(fit, family=replace(fit._requested, link=link)),
             np.flatnonzero(on_edge),
         )

@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxglm._checks import check_choice
 from jaxglm.diagnostics.influence.adjusted import adjusted_measures
 from jaxglm.diagnostics.influence.exact import Exact
 from jaxglm.diagnostics.influence.measures import Measures
 from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.diagnostics.influence.result import Influence
-from jaxglm.diagnostics.influence.selection import check_fit, positions_in, used_rows
+from jaxglm.diagnostics.influence.selection import deletable, positions_in, used_rows
 from jaxglm.diagnostics.influence.variance import VarianceExact
 from jaxglm.errors import BoundaryWarning, InputError, warn
-from jaxglm.models.base import Fit, check_choice
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.variance_result import VarianceFit
+from jaxglm.models.base import Fit
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.variance.result import VarianceFit
 
 __all__ = ["Influence", "influence"]
 
@@ -36,7 +37,7 @@ def influence(
     mesh : jax.sharding.Mesh, optional
         The devices to spread the refits over. Each holds all of the data.
     """
-    check_fit(fit)
+    fit = deletable(fit)
     check_choice("method", method, ["exact", "one-step"])
     if isinstance(tol, bool) or not isinstance(tol, int | float) or not 0 < tol < 1:
         raise InputError(f"tol is in standard errors and must lie between 0 and 1, not {tol!r}.")

@@ -8,10 +8,10 @@ from jaxglm._runtime import lazy
 from jaxglm.core.deletion import totals
 from jaxglm.diagnostics.influence.exact import Exact
 from jaxglm.errors import InputError
-from jaxglm.models.firth import FirthFit
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.ridge import RidgeFit
-from jaxglm.models.robust import RobustFit
+from jaxglm.models.glm.firth import FirthFit
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.glm.ridge import RidgeFit
+from jaxglm.models.glm.robust import RobustFit
 from jaxglm.models.rowwise import squared_norms
 
 

@@ -11,8 +11,8 @@ from jaxglm.diagnostics.influence import Influence, influence
 from jaxglm.diagnostics.influence.selection import check_glm
 from jaxglm.errors import InputError
 from jaxglm.families import NegativeBinomial, Poisson
-from jaxglm.models.glm import assemble
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.api import assemble
+from jaxglm.models.glm.result import GLMFit
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,12 @@
 
 from functools import cache
 
-import jax
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from jaxglm.families import Family
-from jaxglm.models.dispersion import ml_dispersion, saturated_slope
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models import elementwise
+from jaxglm.models.glm.dispersion import ml_dispersion, saturated_slope
+from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.rowwise import rowwise
 
 
@@ -25,7 +24,7 @@ def refitted_loglik(
     @cache
     def piece(start: float) -> Chebyshev:
         def total(u: float) -> float:
-            return copies @ rowwise(_saturated, family, fit._y, fit._weights, np.exp(u))
+            return copies @ elementwise.saturated_log_prob(family, fit._y, np.exp(u), fit._weights)
 
         return Chebyshev.interpolate(np.vectorize(total), 12, (start, start + 1))
 
@@ -42,7 +41,3 @@ def refitted_loglik(
 
     phi = ml_dispersion(remaining, fit.nobs - copies[rows], slope)
     return np.where(phi == 0, -np.inf, saturated(phi, 0) - whole / (2 * phi))
-
-
-def _saturated(family: Family, y: jax.Array, weights: jax.Array, phi: jax.Array) -> jax.Array:
-    return family.saturated_log_prob(y, phi, weights)

@@ -18,7 +18,7 @@ from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.models.base import LocalModel, Refit
 from jaxglm.models.chunks import map_chunks
 from jaxglm.models.deletions import BATCH, Deletions, delete_each, finish, without_row
-from jaxglm.models.glm_problem import Problem
+from jaxglm.models.glm.problem import Problem
 from jaxglm.models.rowwise import as_arrays
 
 #: Up to this many rows, direct sums are as quick as compiling their series.

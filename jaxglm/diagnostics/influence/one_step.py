@@ -3,20 +3,16 @@
 The measures are defined here from a few sums at each refit; `exact` replaces the sums.
 """
 
-from typing import Any
-
-import jax
 import numpy as np
 
 from jaxglm._runtime import lazy
 from jaxglm.core.status import Status
 from jaxglm.diagnostics.influence.dispersion import refitted_loglik
 from jaxglm.diagnostics.influence.measures import Measures
-from jaxglm.families import Family
-from jaxglm.models import residuals
+from jaxglm.models import elementwise, residuals
 from jaxglm.models.covariance import heteroscedastic_meat
 from jaxglm.models.deletions import Deletions
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.rowwise import rowwise, times
 
 
@@ -46,7 +42,7 @@ class OneStep(Measures):
 
     @lazy
     def loo_fitted(self) -> np.ndarray:
-        return rowwise(residuals.mean, self.fit.family, self.loo_eta)
+        return elementwise.mean(self.fit.family, self.loo_eta)
 
     @lazy
     def cooks_distance(self) -> np.ndarray:
@@ -146,7 +142,7 @@ class OneStep(Measures):
 
     @lazy
     def loo_variance(self) -> np.ndarray:
-        return rowwise(_variance, self.fit.family, self.loo_fitted)
+        return elementwise.variance(self.fit.family, self.loo_fitted)
 
     @lazy
     def deviances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -185,7 +181,3 @@ class OneStep(Measures):
     @property
     def mean_shift_statistic(self) -> np.ndarray:
         return self.deviance_drop / self.comparable_dispersion
-
-
-def _variance(family: Family, mu: jax.Array) -> Any:
-    return family.variance(mu)

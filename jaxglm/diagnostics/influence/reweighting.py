@@ -3,18 +3,17 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxglm._runtime import progress
 from jaxglm.core.status import Status, is_converged
 from jaxglm.diagnostics.influence.measures import Measures
-from jaxglm.families import Family
+from jaxglm.models import elementwise
 from jaxglm.models.base import Fit
 from jaxglm.models.deletions import Deletions
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.rowwise import rowwise, times
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.rowwise import times
 
 
 def scaled(fit: Fit, rows: Any, share: float = 0.0) -> np.ndarray:
@@ -65,7 +64,7 @@ def deviances(fit: GLMFit, refits: Deletions, changes: Iterable[tuple[Any, float
                 times(fit._frame.predictor.design, np.nan_to_num(estimates[:p])) + fit._frame.offset
             )
             mass = scaled(fit, *change) * fit._weights
-            found[k] = mass @ np.where(mass > 0, rowwise(_deviance, family, fit._y, eta), 0)
+            found[k] = mass @ np.where(mass > 0, elementwise.unit_deviance(family, fit._y, eta), 0)
     return found
 
 
@@ -90,7 +89,3 @@ def reasons(status: np.ndarray) -> np.ndarray:
 def labels(fit: Fit, rows: Any) -> pd.Index:
     """The index labels of some used rows."""
     return fit._frame.index[np.flatnonzero(fit._frame.used)[rows]]
-
-
-def _deviance(family: Family, y: jax.Array, eta: jax.Array) -> jax.Array:
-    return family.unit_deviance(y, eta)

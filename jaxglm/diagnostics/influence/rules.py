@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxglm.diagnostics.influence.measures import Measures
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.result import GLMFit
 
 
 class Rule(NamedTuple):

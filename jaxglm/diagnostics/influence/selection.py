@@ -5,22 +5,20 @@ from typing import Any
 import numpy as np
 
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.base import Fit, check_converged
+from jaxglm.models.glm.result import GLMFit
 
 
-def check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise InputError(f"Expected a fit, such as jaxglm.glm returns, not a {type(fit).__name__}.")
-    if not fit.converged:
-        raise InputError(
-            f"The fit has the status '{fit.status}', so there is no estimate for a row to "
-            f"influence. {fit.status.message} See the notes in its summary."
-        )
+def deletable(fit: Any) -> Any:
+    """The fit that refits are measured from."""
+    check_converged(fit, "for a row to influence")
+    exact = fit._at_maximum()
+    check_converged(exact, "for a row to influence")
+    return exact
 
 
 def check_glm(fit: Any, what: str) -> None:
-    check_fit(fit)
+    check_converged(fit, "for a row to influence")
     if not isinstance(fit, GLMFit):
         raise InputError(f"{what} is defined for GLMs, not for a {type(fit).__name__}.")
 

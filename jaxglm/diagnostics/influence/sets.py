@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import check_count
 from jaxglm._runtime import double_precision
 from jaxglm.core.status import is_converged
 from jaxglm.diagnostics.influence import reweighting
 from jaxglm.diagnostics.influence.one_step import OneStep
-from jaxglm.diagnostics.influence.selection import check_fit, check_glm, positions_in, used_rows
+from jaxglm.diagnostics.influence.selection import check_glm, deletable, positions_in, used_rows
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit, check_count
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.base import Fit
+from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.rowwise import times
 
 #: Pairs are sought among this many rows of high leverage, and as many of high Cook's distance.
@@ -50,7 +51,7 @@ def set_influence(fit: Fit, sets: Any = None, *, by: Any = None) -> SetInfluence
     by : column name or array
         Instead of `sets`: delete each group in turn.
     """
-    check_fit(fit)
+    fit = deletable(fit)
     if (sets is None) == (by is None):
         raise InputError("Give either `sets`, as lists of positions, or by=, a grouping column.")
     if by is not None:

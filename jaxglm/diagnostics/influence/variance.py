@@ -18,9 +18,9 @@ from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.families import Family
 from jaxglm.models.base import LocalModel
 from jaxglm.models.deletions import Deletions
-from jaxglm.models.glm_problem import Problem
+from jaxglm.models.glm.problem import Problem
 from jaxglm.models.rowwise import as_arrays
-from jaxglm.models.variance_result import VarianceFit
+from jaxglm.models.variance.result import VarianceFit
 
 
 @record

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import check_choice
 from jaxglm._compile import compiled
 from jaxglm._runtime import double_precision
 from jaxglm.core.deletion.pivot import Deleted, Pivot, make_pivot
@@ -13,9 +14,8 @@ from jaxglm.diagnostics.influence import influence, reweighting
 from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.diagnostics.influence.selection import check_glm, positions_in, used_rows
 from jaxglm.errors import InputError
-from jaxglm.models.base import check_choice
 from jaxglm.models.chunks import map_chunks
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models.glm.result import GLMFit
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,21 @@ from typing import Any, Self, TypedDict
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import check_choice, check_count
 from jaxglm._runtime import double_precision, lazy
 from jaxglm.diagnostics.plot_data import replicates
 from jaxglm.errors import InputError
 from jaxglm.models import residuals
-from jaxglm.models.base import Fit, check_choice, check_count
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.intercept_result import RandomInterceptFit
+from jaxglm.models.base import check_fit
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.intercept.result import RandomInterceptFit
 from jaxglm.models.response import prior_weights
 from jaxglm.models.rowwise import rowwise
 
 # Limits on all simulations of a plot together: rows, and multiply-adds of one Newton step each.
 _MOST_VALUES = 500_000
 _MOST_WORK = 1e10
+_MOST_SIMULATIONS = 100_000
 
 
 class Options(TypedDict, total=False):
@@ -57,13 +59,18 @@ class Analysis:
         return fit if isinstance(fit, cls) else cls(fit, **options)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.fit, Fit):
-            raise InputError(f"This plot needs a fitted model, not {type(self.fit).__name__}.")
+        check_fit(self.fit)
         check_choice("kind", self.kind, [None, "quantile", *residuals.KINDS])
         check_count("labels", self.labels, least=0)
         for name in ("simulations", "seed"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least=0)
+        if (self.simulations or 0) > _MOST_SIMULATIONS:
+            raise InputError(
+                f"{self.simulations:,} simulations leave no room for rows among the "
+                f"{_MOST_VALUES:,} values that a plot simulates. Ask for "
+                f"{_MOST_SIMULATIONS:,} at most."
+            )
         if self.resample not in (None, True, False):
             raise InputError(f"resample must be True, False or None, not {self.resample!r}.")
         if self.seed is None:

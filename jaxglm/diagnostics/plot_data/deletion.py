@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import check_choice
 from jaxglm.diagnostics.influence import Influence, influence
 from jaxglm.errors import InputError
-from jaxglm.models.base import check_choice
 
 TITLES = {
     "cooks_distance": "Cook's distance",

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxglm._checks import check_count
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.scatter import Scatter, scatter
 from jaxglm.diagnostics.plot_data.smooth import smooths
 from jaxglm.diagnostics.plot_data.variables import Axis, read_axis
 from jaxglm.errors import InputError
-from jaxglm.models.base import check_count
 
 _MOST_STROKES = 1500
 _CELLS = 30

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -11,9 +10,9 @@ from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.smooth import Curve
 from jaxglm.errors import InputError
-from jaxglm.families import Family
+from jaxglm.models import elementwise
 from jaxglm.models.base import critical_value
-from jaxglm.models.rowwise import rowwise
+from jaxglm.models.response import distribution_weights
 
 _ENVELOPE_DRAWS = 199
 _MOST_RANKS = 2000
@@ -160,7 +159,7 @@ def _trials(analysis: Analysis) -> np.ndarray:
     frame = analysis.frame
     if analysis.fit.family.weights_are != "trials":
         return np.ones(frame.n_used)
-    return np.rint(frame.weights if frame.response.trials is None else frame.response.trials)
+    return np.rint(distribution_weights(frame))
 
 
 def _bins(counts: np.ndarray) -> np.ndarray:
@@ -185,11 +184,10 @@ def _expected(
         mass = np.bincount(cell, copies)
         eta, trials, copies = np.bincount(cell, copies * eta) / mass, trials[first], mass
     beyond = [
-        copies @ np.exp(rowwise(_log_sf, analysis.fit.family, (start - 0.5) / trials, eta, trials))
+        copies
+        @ np.exp(
+            elementwise.log_tails(analysis.fit.family, (start - 0.5) / trials, eta, 1, trials)[1]
+        )
         for start in starts[1:]
     ]
     return np.maximum(-np.diff([copies.sum(), *beyond, 0]), 0)
-
-
-def _log_sf(family: Family, y: jax.Array, eta: jax.Array, trials: jax.Array) -> jax.Array:
-    return family.log_tails(y, eta, 1.0, trials)[1]

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.scatter import Scatter, scatter
@@ -11,7 +12,6 @@ from jaxglm.diagnostics.plot_data.smooth import Curve
 from jaxglm.diagnostics.plot_data.trends import require_glm
 from jaxglm.diagnostics.plot_data.variables import Axis, read_axis
 from jaxglm.errors import InputError
-from jaxglm.models.base import listing
 from jaxglm.models.rowwise import products, times
 
 

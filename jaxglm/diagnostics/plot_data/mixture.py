@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglm._runtime import double_precision
-from jaxglm.models.mixture_problem import Units
-from jaxglm.models.mixture_result import MixtureFit
+from jaxglm.models.mixture.problem import Units
+from jaxglm.models.mixture.result import MixtureFit
 
 #: Rows that stand for all in the average over the covariates, and points of a smooth curve.
 _ROWS, _POINTS = 64, 200

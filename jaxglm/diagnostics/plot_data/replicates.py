@@ -13,14 +13,12 @@ from jaxglm.core.basis import Basis
 from jaxglm.core.glm import Solution, describe
 from jaxglm.core.glm_objective import GLMObjective
 from jaxglm.core.newton import minimize
-from jaxglm.families import Family
 from jaxglm.families.lognormal import LogNormal
 from jaxglm.formula.padding import pad
-from jaxglm.models import simulation
-from jaxglm.models.glm_problem import Problem
-from jaxglm.models.glm_result import GLMFit
+from jaxglm.models import elementwise, simulation
+from jaxglm.models.glm.problem import Problem
+from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.response import is_fractional
-from jaxglm.models.rowwise import rowwise
 
 # Every number of simulations is made of batches of this size, so that one program serves all.
 _BATCH = 20
@@ -46,7 +44,7 @@ def resampled(fit: GLMFit, rows: np.ndarray, draws: int, rng: np.random.Generato
     y, mu, weights = fit._y[rows], fit._mu[rows], fit._weights[rows]
     if isinstance(fit.family, LogNormal):
         return mu * np.exp(noise / np.sqrt(weights))
-    spread = np.sqrt(rowwise(_variance, fit.family, mu) / weights)
+    spread = np.sqrt(elementwise.variance(fit.family, mu) / weights)
     support = fit.family.support
     if np.isinf(support.lower):
         return mu + spread * noise
@@ -118,7 +116,3 @@ def _centre_for_mean(
         cut = lower + excess(centre, lower) - (excess(centre, upper) if upper < np.inf else 0)
         low, high = np.where(cut < mean, centre, low), np.where(cut < mean, high, centre)
     return centre
-
-
-def _variance(family: Family, mu: Array) -> Array:
-    return family.variance(mu)

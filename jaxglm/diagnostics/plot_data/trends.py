@@ -19,7 +19,7 @@ from jaxglm.diagnostics.plot_data.variables import (
     read_axis,
 )
 from jaxglm.errors import InputError
-from jaxglm.models import residuals
+from jaxglm.models import elementwise, residuals
 from jaxglm.models.base import critical_value
 from jaxglm.models.censoring import bounds_of
 from jaxglm.models.rowwise import rowwise
@@ -34,7 +34,7 @@ def against_fitted(analysis: Analysis) -> Scatter:
         eta = analysis.fit._eta
         grid = np.linspace(eta.min(), eta.max(), 101)
         typical = _average_over_rows(analysis, eta)
-        means = rowwise(residuals.mean, analysis.fit.family, grid)
+        means = elementwise.mean(analysis.fit.family, grid)
         reference = Curve(means, _constant_response(analysis, kind, typical, grid))
     y, stack = Axis(analysis.name(kind), analysis.observed(kind)), analysis.stack(kind)
     return scatter(analysis, x, y, stack, kind, x_stack=analysis.fitted_stack, reference=reference)
@@ -205,5 +205,5 @@ def _constant_response(
     if kind == "quantile":
         kind, weight = "deviance", weight / fit.dispersion
         weight = 1.0 if fit.family.weights_are == "multipliers" else weight
-    response = rowwise(residuals.mean, fit.family, [typical])
+    response = elementwise.mean(fit.family, [typical])
     return rowwise(residuals.KINDS[kind], fit.family, response, eta, weight)

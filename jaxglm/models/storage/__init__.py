@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxglm.errors import InputError
+from jaxglm.models.placement import found_in
 from jaxglm.models.storage import archive
 from jaxglm.models.storage.inputs import describe_frame, rebuild_frame
 
@@ -29,10 +30,10 @@ T = TypeVar("T")
 _CLASSES: dict[str, Any] = {}
 # The module that registers each model when it is imported. GLMs and robust fits are in `glms`.
 _MODULES = {
-    "censored_glm": "jaxglm.models.censored",
-    "mixture": "jaxglm.models.mixture",
-    "random_intercept": "jaxglm.models.random_intercept",
-    "random_intercept_npml": "jaxglm.models.npml",
+    "censored_glm": "jaxglm.models.censored.result",
+    "mixture": "jaxglm.models.mixture.result",
+    "random_intercept": "jaxglm.models.intercept.normal",
+    "random_intercept_npml": "jaxglm.models.intercept.npml",
 }
 
 
@@ -61,9 +62,8 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
         with jax.enable_x64(True):
             model, options, estimates = _take_apart(fit)
         frame = describe_frame(fit._frame)
-        packed = archive.pack(
-            {"model": model, "input": frame, "options": options, "estimates": estimates}
-        )
+        content = {"model": model, "input": frame, "options": options, "estimates": estimates}
+        packed = archive.pack(content | ({} if fit._dtype == "float64" else {"dtype": fit._dtype}))
         # Find out now, while the fit still exists, if the file would not open.
         rebuild_frame(archive.unpack(packed)["input"])
     except InputError as error:
@@ -84,7 +84,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         content = archive.unpack(packed)
         rebuild, frame = _rebuilder(content["model"]), rebuild_frame(content["input"])
         with jax.enable_x64(True):
-            return rebuild(frame, content["options"], content["estimates"])
+            fit = rebuild(frame, content["options"], content["estimates"])
+            return found_in(content.get("dtype", "float64"), fit)
     except InputError as error:
         raise InputError(f"Cannot load {os.fspath(path)!r}. {error}") from error
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:

@@ -10,12 +10,12 @@ from jaxglm.core.glm import Solution
 from jaxglm.errors import FitWarning, warn
 from jaxglm.formula import ModelFrame
 from jaxglm.models.covariance import Covariance
-from jaxglm.models.firth import FirthFit
-from jaxglm.models.glm import assemble
-from jaxglm.models.glm_problem import Problem
-from jaxglm.models.glm_result import GLMFit
-from jaxglm.models.ridge import RidgeFit
-from jaxglm.models.robust import RobustFit, RobustProblem
+from jaxglm.models.glm.api import assemble
+from jaxglm.models.glm.firth import FirthFit
+from jaxglm.models.glm.problem import Problem
+from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.glm.ridge import RidgeFit
+from jaxglm.models.glm.robust import RobustFit, RobustProblem
 from jaxglm.models.rowwise import as_arrays
 from jaxglm.models.storage.cache import from_cache, to_cache
 
@@ -67,7 +67,10 @@ def _solution(estimates: dict[str, Any], problem: Problem) -> Solution:
     # Started at its own answer, the solver only fills in what follows from that answer.
     start = np.concatenate([coef, list(values.values()), estimates["dispersion_params"]])
     solution = problem.solve(start)
-    tolerance = 1e-4 * np.nan_to_num(np.asarray(solution.se)) + 1e-8 * np.abs(coef)
+    single = np.array_equal(coef, coef.astype(np.float32), equal_nan=True)
+    tolerance = (0.1 if single else 1e-4) * np.nan_to_num(np.asarray(solution.se)) + 1e-8 * np.abs(
+        coef
+    )
     if solution.converged and not np.allclose(solution.coef, coef, 0, tolerance, equal_nan=True):
         warn(
             "The saved coefficients do not solve this model's equations, so the other results may "

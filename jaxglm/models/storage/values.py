@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxglm.core.status import Status
+from jaxglm.core.status import Status, status_named
 from jaxglm.errors import InputError
 from jaxglm.families import Family, links
 from jaxglm.families.variance import Variance
@@ -29,7 +29,7 @@ _FROM_TEXT: dict[str, Any] = {
     "timedelta": pd.Timedelta,
     "date": datetime.date.fromisoformat,
     "time": datetime.time.fromisoformat,
-    "status": lambda word: Status[word.upper().replace(" ", "_")],
+    "status": status_named,
 }
 
 

@@ -60,7 +60,7 @@ def test_e_step_gives_the_conditional_expectations(family, law):
     rows = Observations(np.array([3, 9, 5.5, 5]), np.ones(4), np.ones(4), np.zeros(4), lower, upper)
     name = "alpha" if family.discrete else "dispersion"
     layout = Layout(2, (True,), name, False, 1, "intervals")
-    model = Mixture(np.ones((1, 4)), np.ones((1, 1)), rows, family, np.arange(4), layout)
+    model = Mixture(np.ones((1, 4)), np.ones((1, 1)), rows, family, np.arange(4), None, layout)
     means, spreads = np.array([2.0, 8.0]), np.array([0.5, 0.2])
     theta = np.array([*np.log(means), *(spreads if family.discrete else np.log(spreads)), 0])
     _, completion = jax.jit(em.expect)(model, theta)

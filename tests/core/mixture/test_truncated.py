@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxglm as jg
 from jaxglm.core.mixture.truncated import truncated_sampler
-from jaxglm.core.mixture.uniform import threefry, uniform_pair
+from jaxglm.core.mixture.uniform import halves, random_bits, threefry, uniform
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -59,9 +59,10 @@ def _propose(family, name, lower, upper, mu, spread):
         family.with_values({name: spread} if name else {}), lower, upper, eta, 1.0
     )
     key = np.array([1, 2], np.uint32)
-    proposals, accepted = sampler.propose(
-        *uniform_pair(key, jax.numpy.int32(0), (len(mu), 8000), float)
-    )
+    bits = halves(random_bits(key, np.int32(0), (len(mu), 8000)))
+    place, trial = (uniform(half, float) for half in bits)
+    proposals, envelope = sampler.propose(place)
+    accepted = sampler.accepts(proposals, envelope, trial)
     y, point = (
         sampler.response(proposals),
         (eta, jax.numpy.log(spread) if name == "dispersion" else spread),
@@ -88,8 +89,8 @@ def test_accepted_proposals_follow_the_truncated_distribution(name):
         tail = law.cdf if law.cdf(upper) < law.sf(before) else law.sf
         share = rng.uniform(size=len(draws))
         place = share * tail(draws) + (1 - share) * tail(draws - unit)
-        uniform = (place - tail(before)) / (tail(upper) - tail(before))
-        assert stats.kstest(uniform, "uniform").pvalue > 1e-3, cases[k]
+        even = (place - tail(before)) / (tail(upper) - tail(before))
+        assert stats.kstest(even, "uniform").pvalue > 1e-3, cases[k]
     for score, slope in zip(scores, slopes, strict=False):
         np.testing.assert_allclose(score[accepted], slope[accepted], rtol=1e-8, atol=1e-8)
 

@@ -7,7 +7,7 @@ from scipy import stats
 import jaxglm as jg
 from jaxglm.diagnostics.plot_data import distribution, replicates
 from jaxglm.diagnostics.plot_data.analysis import Analysis
-from jaxglm.models.glm_problem import Problem
+from jaxglm.models.glm.problem import Problem
 
 
 def test_one_batch_equals_separate_fits(counts, patents, x64, monkeypatch):

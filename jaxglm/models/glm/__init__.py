@@ -1,0 +1,1 @@
+"""Generalized linear models, with their ridge, Firth and robust variants."""

@@ -1,0 +1,1 @@
+"""GLMs with a random intercept."""

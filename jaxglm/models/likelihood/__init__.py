@@ -1,0 +1,1 @@
+"""What the models share that maximise one full likelihood in all their parameters."""

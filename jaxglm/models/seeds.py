@@ -1,0 +1,32 @@
+"""Random streams from a user's seed. None stands for fresh entropy."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxglm._checks import check_count
+
+
+def entropy_of(seed: int | None) -> Any:
+    return np.random.SeedSequence(seed if seed is None else check_count("seed", seed, 0)).entropy
+
+
+def random_key(seed: int | None) -> Array:
+    return jax.random.key(int(np.random.SeedSequence(entropy_of(seed)).generate_state(1)[0]))
+
+
+def generator(seed: int | None, *purpose: int) -> np.random.Generator:
+    """A stream for each purpose, none of which is that of ``default_rng(seed)``.
+
+    That one may be the very stream that simulated the user's data.
+    """
+    return np.random.default_rng(
+        np.random.SeedSequence(entropy_of(seed), spawn_key=purpose or (1,))
+    )
+
+
+def stream(entropy: Any, index: int) -> np.random.Generator:
+    """One of many independent streams."""
+    return generator(entropy, 0x6A67, int(index))

@@ -1,0 +1,1 @@
+"""A GLM on data that do not fit in memory."""
