@@ -18,6 +18,7 @@ _CPU_OPTIONS: dict[str, dict[str, Any]] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 0,
         "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     },
     # XLA leaves the upper half of AVX-512 registers unused unless asked.
     "thorough": {"xla_cpu_prefer_vector_width": 512},

@@ -4,12 +4,16 @@ import functools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_single_was_asked = ContextVar("single_was_asked", default=False)
 
 
 def double_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -21,6 +25,22 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapper
+
+
+@contextmanager
+def single_precision() -> Iterator[None]:
+    """Compute in float32, because the caller asked for it."""
+    token = _single_was_asked.set(True)
+    try:
+        with jax.enable_x64(False), np.errstate(over="ignore"):
+            yield
+    finally:
+        _single_was_asked.reset(token)
+
+
+def precision_was_chosen() -> bool:
+    """False where a public function has left out `double_precision`."""
+    return jax.enable_x64.value or _single_was_asked.get()
 
 
 def epsilon() -> float:

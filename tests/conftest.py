@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -17,8 +18,24 @@ if version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-        "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
     )
+
+# Tracing makes millions of objects that live long, and the collector would keep visiting them.
+gc.set_threshold(200_000, 20, 100)
+
+
+def pytest_configure(config):
+    """The workers and their child processes share what they compile, for this run only."""
+    if not hasattr(config, "workerinput") and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxglm-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # An entry that another worker is still writing is simply compiled again.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxglm._devices import batch_devices, is_spreading, shard_batch, shard_rows, whole_rounds
+from jaxglm._runtime import precision_was_chosen
 
 #: Held while a function runs that factors or solves a batch of matrices. On a CPU such a call waits
 #: for XLA's own threads while occupying one, so that as many calls as there are cores deadlock.
@@ -29,6 +30,7 @@ def map_chunks(
 
     Ask for `threads` only if `function` does not need `batched_lapack`.
     """
+    assert precision_was_chosen()
     m, devices = len(jax.tree.leaves(arguments)[0]), batch_devices()
     size = whole_rounds(size)
 

@@ -1,14 +1,13 @@
 """Run a search on a mesh of devices or in float32, and say when float32 cannot be trusted."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
 from jaxglm._devices import spread_over
-from jaxglm._runtime import lazy
+from jaxglm._runtime import lazy, single_precision
 from jaxglm.errors import InputError, PrecisionWarning
 from jaxglm.models.base import Estimates, Note
 
@@ -30,11 +29,7 @@ def dtype_name(dtype: Any) -> str:
 def placed(mesh: Any, dtype: Any, rows: int | None = None) -> Iterator[None]:
     """Run compiled functions in `dtype`, and spread them as `spread_over` does."""
     single = dtype_name(dtype) == "float32"
-    with (
-        spread_over(mesh, rows),
-        jax.enable_x64(not single),
-        np.errstate(over="ignore" if single else None),
-    ):
+    with spread_over(mesh, rows), single_precision() if single else nullcontext():
         yield
 
 

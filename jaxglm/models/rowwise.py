@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxglm._compile import compiled
+from jaxglm._runtime import precision_was_chosen
 from jaxglm.core.blocks import block_size
 from jaxglm.core.design import Design
 from jaxglm.formula.padding import pad
@@ -38,6 +39,7 @@ def as_arrays(tree: Any) -> Any:
 
 def fetch(tree: Any) -> Any:
     """A compiled function's result as NumPy arrays, in float64 whatever it was computed in."""
+    assert precision_was_chosen(), "float32 results would pass for float64"
 
     def widened(leaf: Any) -> np.ndarray:
         array = np.asarray(leaf)

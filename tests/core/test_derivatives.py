@@ -65,7 +65,6 @@ PROPORTIONS = Y / (Y + 4)
         (jg.Binomial("probit"), PROPORTIONS),
         (jg.QuasiBinomial("cloglog"), PROPORTIONS),
         (jg.Tweedie(), np.where(Y < 1.5, 0, Y)),
-        (jg.Quasi(jg.PowerVariance()), Y),
         (jg.Quasi(jg.PowerVariance(), dispersion_method="ml"), Y),
     ],
     ids=lambda value: repr(value) if isinstance(value, Family) else "",

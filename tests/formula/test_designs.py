@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxglm import _checks
 from jaxglm.errors import InputError
 from jaxglm.formula import bucket, build_frame, layout, pad
 
@@ -90,7 +91,7 @@ def test_a_level_for_each_row_is_refused_with_its_size():
 
 
 def test_a_design_larger_than_the_memory_is_refused(data, monkeypatch):
-    monkeypatch.setattr(layout, "_physical_memory", lambda: 1000)
+    monkeypatch.setattr(_checks, "_physical_memory", lambda: 1000)
     with pytest.raises(InputError, match="60 rows and 5 columns would take"):
         build_frame("y ~ b", data)
 

@@ -146,7 +146,7 @@ def test_doubtful_requests_warn(table, poisson_fit):
     ("call", "message"),
     [
         (lambda fit: jg.anova(), "needs a fit"),
-        (lambda fit: jg.anova(fit, "F"), "not str"),
+        (lambda fit: jg.anova(fit, "F"), "not a str"),
         (lambda fit: jg.anova(fit, test="Rao"), "'chi-square' or 'F'"),
         (lambda fit: jg.drop1(fit, "w"), "no term w"),
         (lambda fit: jg.drop1(fit, 1), "must be text"),

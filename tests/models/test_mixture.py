@@ -348,7 +348,7 @@ def test_density_plot_accounts_for_every_row(galaxies):
         ({"method": "mcem"}, "not censored"),
         ({"draws": 100}, "belongs to method='mcem'"),
         ({"method": "mcem", "draws": [10, 1]}, "draws must be"),
-        ({"method": "mcem", "draws": 10**5}, "raise max_draws"),
+        ({"method": "mcem", "draws": 10**5}, "max_draws is 10,000. Raise"),
         ({"tol": 0}, "tol must be"),
         ({"starts": 0}, "starts must be"),
         ({"starts": [0, 1] * 60}, "starts must be"),

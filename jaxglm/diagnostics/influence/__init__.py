@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxglm._checks import check_choice
+from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.influence.adjusted import adjusted_measures
 from jaxglm.diagnostics.influence.exact import Exact
 from jaxglm.diagnostics.influence.measures import Measures
@@ -20,6 +21,7 @@ from jaxglm.models.variance.result import VarianceFit
 __all__ = ["Influence", "influence"]
 
 
+@double_precision
 def influence(
     fit: Fit, method: str = "exact", rows: Any = None, *, tol: float = 1e-6, mesh: Any = None
 ) -> Influence:
