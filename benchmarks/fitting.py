@@ -3,9 +3,16 @@
 Our times include input checks and standard errors; glum's and scikit-learn's include no errors.
 """
 
+import compileall
+import io
+import logging
+import os
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 from harness import MissingPeer, Result, in_new_process, main, peak_gigabytes, timed
@@ -127,17 +134,28 @@ fit = lambda: smf.glm("y ~ x + z + g", data, family=Poisson()).fit()
 """
 
 
-def small():
-    def new_process(code):
-        command = [sys.executable, "-c", SMALL + code + "print(fit().summary())"]
-        return timed(lambda: subprocess.run(command, check=True, capture_output=True))[2]
+def new_process(code, cache=None):
+    """The median time of a process that fits and prints, with JAX's disk cache in `cache`."""
+    command = [sys.executable, "-c", SMALL + code + "print(fit().summary())"]
+    settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    if cache:
+        settings["JAX_COMPILATION_CACHE_DIR"] = cache
+        settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    return timed(lambda: subprocess.run(command, check=True, capture_output=True, env=settings))[2]
 
+
+def small():
+    # pip does this when it installs a package, and has done so for the peer.
+    compileall.compile_dir(Path(jg.__file__).parent, quiet=1)
     ours, theirs = {}, {}
     exec(SMALL + OURS, ours)
     se, first, warm = timed(lambda: ours["fit"]().se, 100)
+    with tempfile.TemporaryDirectory() as cache:
+        cached, uncached = new_process(OURS, cache), new_process(OURS)
     results = [
         Result("Formula, 500 rows", "statsmodels", warm, first=first, target=1.5),
-        Result("New process: import, fit, summary", "statsmodels", new_process(OURS), target=0.5),
+        Result("New process: import, fit, summary", "statsmodels", uncached, target=0.5),
+        Result("The same with JAX's disk cache", "statsmodels", cached),
     ]
     try:
         exec(SMALL + THEIRS, theirs)
@@ -146,14 +164,30 @@ def small():
         return results
     other, _, results[0].peer_time = timed(lambda: theirs["fit"]().bse, 100)
     results[0].agrees = np.allclose(se, other[se.index], rtol=1e-5)
-    results[1].peer_time = new_process(THEIRS)
+    results[1].peer_time = results[2].peer_time = new_process(THEIRS)
     return results
+
+
+def fits_of_many_sizes():
+    """The time of 50 fits in a new process, and how often they compiled the solver."""
+    X, y = regression("poisson", 5000, 5)
+    log, sizes = io.StringIO(), np.linspace(100, 5000, 50).astype(int)
+    logging.getLogger("jax").handlers = [logging.StreamHandler(log)]
+    with jax.log_compiles():
+        seconds = timed(lambda: [jg.glm_from_arrays(X[:n], y[:n], "poisson").se for n in sizes], 1)
+    return *seconds[1:], log.getvalue().count("Compiling jit(solve)")
+
+
+def many_sizes():
+    first, warm, count = in_new_process("fitting", "fits_of_many_sizes")
+    note = f"{count} compilations of the solver (target 8)."
+    return Result("50 fits of 100 to 5,000 rows", "", warm, first=first, note=note)
 
 
 def run(quick: bool) -> list[Result]:
     scale = 10 if quick else 1
     tall = [dense(family, 1_000_000 // scale, 50) for family in FAMILIES]
-    return [*tall, factors(600_000 // scale), *small()]
+    return [*tall, factors(600_000 // scale), *small(), many_sizes()]
 
 
 if __name__ == "__main__":

@@ -27,13 +27,13 @@ from .families import links as links
 from .families.custom import CustomFamily as CustomFamily
 from .families.custom import Parameter as Parameter
 from .families.custom_link import CustomLink as CustomLink
+from .families.custom_variance import VarianceFunction as VarianceFunction
 from .families.lognormal import LogNormal as LogNormal
 from .families.quasi import Quasi as Quasi
 from .families.tweedie import Tweedie as Tweedie
 from .families.variance import BinomialVariance as BinomialVariance
 from .families.variance import NegativeBinomialVariance as NegativeBinomialVariance
 from .families.variance import PowerVariance as PowerVariance
-from .families.variance import VarianceFunction as VarianceFunction
 from .inference.anova import add1 as add1
 from .inference.anova import anova as anova
 from .inference.anova import drop1 as drop1

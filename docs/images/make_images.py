@@ -10,14 +10,14 @@ from PIL import Image
 
 import jaxglm as jg
 from jaxglm import plots
-from jaxglm.plots import style
+from jaxglm.plots import _style
 
 load = jg.datasets.load
 PATENTS = "patents ~ rd_sales * exp(log_rd / 5)"
 
 
 def grid(*panels):
-    figure, axes = style.panels(len(panels))
+    figure, axes = _style.panels(len(panels))
     for panel, ax in zip(panels, axes, strict=True):
         panel(ax=ax)
     return figure

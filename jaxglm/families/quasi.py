@@ -13,9 +13,10 @@ from jaxglm._pytree import record, replace, static
 from jaxglm.errors import InputError
 from jaxglm.families.base import PROPORTION, REAL, Family, Parameter, Support
 from jaxglm.families.continuous import Gaussian
+from jaxglm.families.custom_variance import VarianceFunction
 from jaxglm.families.links import IDENTITY, Log, Logit
-from jaxglm.families.variance import PowerVariance, Variance, VarianceFunction
-from jaxglm.special.tweedie import as_floats
+from jaxglm.families.variance import PowerVariance, Variance
+from jaxglm.special.arguments import broadcast_floats
 
 
 @record
@@ -98,7 +99,7 @@ class Quasi(Family):
 
         Elementwise and differentiable. Its mean is in general not μ.
         """
-        y, eta, spread = as_floats(y, eta, dispersion / weights)
+        y, eta, spread = broadcast_floats(y, eta, dispersion / weights)
         return -self.unit_deviance(y, eta) / (2 * spread) - self._log_normaliser(eta, spread)
 
     def _log_normaliser(self, eta: Array, spread: Array) -> Array:

@@ -12,8 +12,9 @@ from jaxglm.families.base import NON_NEGATIVE, POSITIVE, REAL, Family, Parameter
 from jaxglm.families.continuous import Gaussian
 from jaxglm.families.counts import Poisson, sample_poisson
 from jaxglm.families.variance import EXPONENT_LIMIT, power_deviance
+from jaxglm.special.arguments import broadcast_floats
 from jaxglm.special.tilted_stable import sample_tilted_stable
-from jaxglm.special.tweedie import POWER_RANGE, as_floats, tweedie_log_peak
+from jaxglm.special.tweedie import POWER_RANGE, tweedie_log_peak
 from jaxglm.special.tweedie_tails import tweedie_tails
 
 # Closer to 1, the likelihood of rounded data is a comb of spikes.
@@ -96,7 +97,9 @@ class Tweedie(Family):
     def sample(self, key: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
         if self._exact is not None:
             return self._exact.sample(key, eta, dispersion, weights)
-        mu, spread, power = as_floats(self.link.inverse(eta), dispersion / weights, self.power)
+        mu, spread, power = broadcast_floats(
+            self.link.inverse(eta), dispersion / weights, self.power
+        )
         count_key, gamma_key, stable_key = jax.random.split(key, 3)
         xi, mixed = spread * mu ** (power - 2), power < 2
         count = sample_poisson(count_key, jnp.where(mixed, 1 / (xi * (2 - power)), 0))

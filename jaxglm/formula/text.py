@@ -71,6 +71,12 @@ def _numbers_as_text(column: Column, name_rows: RowNamer) -> str:
             f"{name} holds numbers as text, because some cells hold only {blank[0]!r}. Read the "
             f"file with skipinitialspace=True; or write C({name}) for a factor."
         )
+    if not rows.any() and odd.any():
+        return (
+            f"{name} holds numbers as text, because a row that is left out holds "
+            f"{levels[odd.argmax()]!r}. Leave it out of the file too, with skiprows= for a line of "
+            f"units; or write C({name}) for a factor."
+        )
     if not rows.any():
         rows = ~column.missing
     code = column.values[rows.argmax()]

@@ -12,8 +12,9 @@ from jaxglm.core.constrained import held_minima
 from jaxglm.core.newton import Box, Minimum
 from jaxglm.core.status import Status, is_converged
 from jaxglm.errors import InputError
+from jaxglm.families.custom_variance import VarianceFunction
 from jaxglm.families.tweedie import Tweedie
-from jaxglm.families.variance import EXPONENT_LIMIT, VarianceFunction
+from jaxglm.families.variance import EXPONENT_LIMIT
 from jaxglm.models.base import Fit, LocalModel
 from jaxglm.models.chunks import batched_lapack
 from jaxglm.models.glm.result import GLMFit

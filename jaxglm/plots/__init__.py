@@ -24,7 +24,9 @@ from jaxglm.plots._dependence import (
 from jaxglm.plots._dispatch import plot
 from jaxglm.plots._estimates import box_cox, mass_points, random_effects
 from jaxglm.plots._influence import influence_index, one_step_vs_exact
+from jaxglm.plots._mixture import component_densities, components, likelihood_trace
 from jaxglm.plots._paths import alpha_path, influence_curve, set_influence, weight_path
+from jaxglm.plots._profile import profile
 from jaxglm.plots._residuals import (
     histogram,
     leverage,
@@ -42,8 +44,6 @@ from jaxglm.plots._variables import (
     residuals_by_group,
     residuals_vs_variable,
 )
-from jaxglm.plots.mixture import component_densities, components, likelihood_trace
-from jaxglm.plots.profile import profile
 
 __all__ = [
     "added_variable",

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxglm.diagnostics.plot_data import dependence
 from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
-from jaxglm.plots import _marks, style
+from jaxglm.plots import _marks, _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,7 +56,7 @@ def residual_strokes(
         Give both axes the same linear scale, as for map coordinates.
     """
     analysis = Analysis.of(fit, options)
-    found, ax = dependence.strokes(analysis, x, y, False if equal else None), style.axes(ax)
+    found, ax = dependence.strokes(analysis, x, y, False if equal else None), _style.axes(ax)
     _marks.frame_axes(ax, found.x, found.y)
     across, up, size = (
         _marks.jittered(found.x),
@@ -65,7 +65,7 @@ def residual_strokes(
     )
     # The side, in points, of the square whose diagonal stands for a residual of 1.
     side = np.clip(90 / np.sqrt(len(size)), 3, 9) * min(1, 4 / max(size.max(), 1))
-    for sign, name, colour in ((1, "positive", style.BLUE), (-1, "negative", style.RED)):
+    for sign, name, colour in ((1, "positive", _style.BLUE), (-1, "negative", _style.RED)):
         own, stroke = sign * found.residuals > 0, [(-1, -sign), (1, sign)]
         look: dict[str, Any] = {"marker": stroke, "color": colour, "linewidths": 1.1}
         ax.scatter(across[own], up[own], (side * size[own]) ** 2, clip_on=False, **look)
@@ -88,7 +88,7 @@ def near_neighbours(
     most 2,000 random rows are searched.
     """
     analysis = Analysis.of(fit, options)
-    found, ax = dependence.near_neighbours(analysis, neighbours), style.axes(ax)
+    found, ax = dependence.near_neighbours(analysis, neighbours), _style.axes(ax)
     _marks.frame_axes(ax, found.x, found.y)
     # A root scale keeps the many small differences apart, and the smooth readable.
     top = max(np.nanmax(found.y.values), 4)
@@ -97,5 +97,5 @@ def near_neighbours(
     ax.set_ylim(0, 1.1 * top)
     _marks.points(ax, found.x.values, found.y.values)
     _marks.curves(ax, found.curves)
-    ax.axhline(2, color=style.DARK, linewidth=1.1, linestyle="--", label="expected", zorder=3.5)
+    ax.axhline(2, color=_style.DARK, linewidth=1.1, linestyle="--", label="expected", zorder=3.5)
     return _marks.finish(ax, "Near neighbours", found.x, found.y)

@@ -18,7 +18,7 @@ from jaxglm.errors import InputError
 from jaxglm.inference.profile import JointProfile, Profile
 from jaxglm.models.base import Fit
 from jaxglm.plots import _estimates, _overview, _paths
-from jaxglm.plots.profile import overview as profile_overview
+from jaxglm.plots._profile import overview as profile_overview
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

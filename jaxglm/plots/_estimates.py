@@ -12,7 +12,7 @@ from jaxglm.diagnostics.plot_data.variables import Axis
 from jaxglm.errors import InputError
 from jaxglm.models.base import critical_value
 from jaxglm.models.intercept.result import RandomInterceptFit
-from jaxglm.plots import _marks, style
+from jaxglm.plots import _marks, _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,23 +25,23 @@ def box_cox(result: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes
     """
     if not isinstance(result, box_cox_profile.BoxCox):
         result = box_cox_profile.box_cox(result)
-    curve, ends, ax = result.curve(), result.conf_int(level).to_numpy(), style.axes(ax)
+    curve, ends, ax = result.curve(), result.conf_int(level).to_numpy(), _style.axes(ax)
     power = curve["power"].to_numpy()
-    ax.plot(power, curve["loglik"], color=style.BLUE, linewidth=1.8)
-    ax.axhline(result.loglik - critical_value(level, np.inf) ** 2 / 2, **style.GUIDE)
-    ax.axvline(result.estimate, color=style.RED, linewidth=1, label=f"λ = {result.estimate:.3g}")
+    ax.plot(power, curve["loglik"], color=_style.BLUE, linewidth=1.8)
+    ax.axhline(result.loglik - critical_value(level, np.inf) ** 2 / 2, **_style.GUIDE)
+    ax.axvline(result.estimate, color=_style.RED, linewidth=1, label=f"λ = {result.estimate:.3g}")
     name = f"{100 * level:g}% interval {ends[0]:.2g} to {ends[1]:.2g}"
     lower, upper = np.clip(ends, power.min(), power.max())
-    ax.axvspan(lower, upper, color=style.BLUE, label=name, **style.BAND)
-    title = f"Box-Cox profile of {style.text(result.response, 22)}"
-    return style.finish(ax, title, "power λ (0: logarithm, 1: no change)", "log-likelihood")
+    ax.axvspan(lower, upper, color=_style.BLUE, label=name, **_style.BAND)
+    title = f"Box-Cox profile of {_style.text(result.response, 22)}"
+    return _style.finish(ax, title, "power λ (0: logarithm, 1: no change)", "log-likelihood")
 
 
 def random_effects(fit: Any, *, labels: int = 3, ax: Axes | None = None) -> Axes:
     """The predicted intercepts in ascending order, each ± 2 posterior standard deviations."""
     if not isinstance(fit, RandomInterceptFit):
         raise InputError("This plot takes the result of jaxglm.random_intercept.")
-    table, ax = fit.random_effects.dropna().sort_values("estimate"), style.axes(ax)
+    table, ax = fit.random_effects.dropna().sort_values("estimate"), _style.axes(ax)
     estimate, margin = table["estimate"].to_numpy(), 2 * table["sd"].to_numpy()
     x, lower, upper = (
         Axis("rank", np.arange(1.0, len(table) + 1)),
@@ -51,9 +51,9 @@ def random_effects(fit: Any, *, labels: int = 3, ax: Axes | None = None) -> Axes
     y = Axis("intercept ± 2 sd", np.append(lower, upper))
     _marks.frame_axes(ax, x, y)
     some = slice(None, None, -(-len(table) // 300))
-    ax.vlines(x.values[some], lower[some], upper[some], style.BLUE, linewidth=0.8, alpha=0.6)
+    ax.vlines(x.values[some], lower[some], upper[some], _style.BLUE, linewidth=0.8, alpha=0.6)
     _marks.points(ax, x.values, estimate)
-    ax.axhline(0, **style.GUIDE)
+    ax.axhline(0, **_style.GUIDE)
     count = check_count("labels", labels, least=0)
     _marks.label_extremes(ax, x.values, estimate, np.abs(estimate), table.index, count)
     return _marks.finish(ax, "Random intercepts", x, y)
@@ -63,9 +63,9 @@ def mass_points(fit: Any, *, ax: Axes | None = None) -> Axes:
     """The estimated distribution of the intercepts of a fit with ``distribution="npml"``."""
     if not (isinstance(fit, RandomInterceptFit) and hasattr(fit, "mass_points")):
         raise InputError("This plot takes a jaxglm.random_intercept with distribution='npml'.")
-    table, ax = fit.mass_points, style.axes(ax)
-    ax.vlines(table["point"], 0, table["mass"], style.BLUE, linewidth=2)
-    ax.plot(table["point"], table["mass"], "o", color=style.BLUE)
+    table, ax = fit.mass_points, _style.axes(ax)
+    ax.vlines(table["point"], 0, table["mass"], _style.BLUE, linewidth=2)
+    ax.plot(table["point"], table["mass"], "o", color=_style.BLUE)
     ax.set_ylim(bottom=0)
     ax.margins(x=0.1)
-    return style.finish(ax, "Distribution of the intercepts", "intercept", "probability")
+    return _style.finish(ax, "Distribution of the intercepts", "intercept", "probability")

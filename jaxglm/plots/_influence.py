@@ -10,7 +10,7 @@ from jaxglm._checks import check_count, listing
 from jaxglm.diagnostics.influence import Influence
 from jaxglm.diagnostics.plot_data import deletion
 from jaxglm.diagnostics.plot_data.variables import Axis
-from jaxglm.plots import _marks, style
+from jaxglm.plots import _marks, _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,26 +36,26 @@ def influence_index(
         The most rows to label. Beyond the worst one, only those over a threshold are; of an
         estimate, which has none, the worst three.
     """
-    found, ax = deletion.index_values(influence, measure, column), style.axes(ax)
+    found, ax = deletion.index_values(influence, measure, column), _style.axes(ax)
     x, y = Axis("position in the data", found.positions), found.values
     _marks.frame_axes(ax, x, Axis("", np.concatenate([y, [found.base], found.limits_in_view])))
     compressed = compress(ax, "y", y, found.limits_in_view)
     _marks.stems(ax, x.values, found.base, y)
     _marks.points(ax, x.values, np.where(found.flagged, np.nan, y))
-    _marks.points(ax, x.values, np.where(found.flagged, y, np.nan), colour=style.RED, marker="D")
+    _marks.points(ax, x.values, np.where(found.flagged, y, np.nan), colour=_style.RED, marker="D")
     for (rule, limits), dashes in zip(found.thresholds.items(), ("--", ":"), strict=False):
         if (shown := limits[np.isin(limits, found.limits_in_view)]).size:
-            look: dict[str, Any] = {"color": style.DARK, "linewidth": 0.9, "linestyle": dashes}
+            look: dict[str, Any] = {"color": _style.DARK, "linewidth": 0.9, "linestyle": dashes}
             ax.hlines(shown, *ax.get_xlim(), label=rule, **look)
     if not found.thresholds:
-        ax.axhline(found.base, color=style.DARK, linewidth=0.9, label="with all rows")
+        ax.axhline(found.base, color=_style.DARK, linewidth=0.9, label="with all rows")
     worth_naming = max(found.flagged.sum(), 1) if found.thresholds else 3
     count = min(check_count("labels", labels, least=0), worth_naming)
     _marks.label_extremes(ax, x.values, y, found.extremity, found.index, count)
     if found.missing.any():
         _marks.footnote(ax, f"No value: {listing(found.index[found.missing].tolist(), 5)}")
     name = found.name + " (compressed axis)" * compressed
-    return style.finish(ax, style.text(found.title, 42), x.name, name)
+    return _style.finish(ax, _style.text(found.title, 42), x.name, name)
 
 
 def one_step_vs_exact(
@@ -72,16 +72,16 @@ def one_step_vs_exact(
     approximation, and the worst are labelled. The arguments are as in `influence_index`.
     """
     exact, one_step, gap = deletion.both_methods(influence, measure, column)
-    ax, both = style.axes(ax), np.concatenate([exact.values, one_step.values])
+    ax, both = _style.axes(ax), np.concatenate([exact.values, one_step.values])
     _marks.frame_axes(ax, Axis("", both), Axis("", both))
     for name in "xy":
         compressed = compress(ax, name, both, exact.limits_in_view)
-    ax.plot(ax.get_xlim(), ax.get_xlim(), color=style.DARK, linewidth=0.9, ls="--", label="equal")
+    ax.plot(ax.get_xlim(), ax.get_xlim(), color=_style.DARK, linewidth=0.9, ls="--", label="equal")
     _marks.points(ax, exact.values, one_step.values)
     count = min(check_count("labels", labels, least=0), int(np.sum(gap > 0)))
     _marks.label_extremes(ax, exact.values, one_step.values, gap, exact.index, count)
     x_name, y_name = (name + " (compressed axis)" * compressed for name in ("exact", "one-step"))
-    return style.finish(ax, f"{style.text(exact.title, 24)}, both ways", x_name, y_name)
+    return _style.finish(ax, f"{_style.text(exact.title, 24)}, both ways", x_name, y_name)
 
 
 def compress(ax: Axes, name: str, values: np.ndarray, limits: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from jaxglm.diagnostics.plot_data.scatter import Scatter
 from jaxglm.diagnostics.plot_data.smooth import Curve
 from jaxglm.diagnostics.plot_data.trends import censored_intervals, censoring
 from jaxglm.diagnostics.plot_data.variables import Axis
-from jaxglm.plots import style
+from jaxglm.plots import _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ def draw(
     from_zero: bool = False,
 ) -> Axes:
     """A scatter plot without its title. `zero` draws y = 0; `from_zero` keeps x = 0 in view."""
-    ax = style.axes(ax)
+    ax = _style.axes(ax)
     x = jittered(found.x)
     frame_axes(ax, found.x._replace(values=np.append(x, [0] * from_zero)), found.y)
     rows(ax, analysis, x, found.y.values)
@@ -47,7 +47,7 @@ def draw(
     if found.reference is not None:
         line(ax, found.reference, reference, steps=found.x.levels is not None)
     if zero:
-        ax.axhline(0, **style.GUIDE)
+        ax.axhline(0, **_style.GUIDE)
     if found.extremity is not None:
         label_extremes(ax, x, found.y.values, found.extremity, analysis.index, analysis.labels)
     return ax
@@ -58,7 +58,7 @@ def frame_axes(ax: Axes, x: Axis, y: Axis) -> None:
     for name, axis in (("x", x), ("y", y)):
         known = axis.values[np.isfinite(axis.values)]
         if axis.levels is not None:
-            style.name_ticks(ax, axis.levels, name)
+            _style.name_ticks(ax, axis.levels, name)
             ax.set(**{f"{name}lim": (-0.6, len(axis.levels) - 0.4)})
         elif len(known):
             ends = np.array([known.min(), known.max()])
@@ -108,7 +108,7 @@ def rows(ax: Axes, analysis: Analysis, x: np.ndarray, y: np.ndarray, which: Any 
     for side, mask in censoring(analysis).items():
         if mask.any():
             name = f"{side}-censored" if side != "interval" else side
-            look = {"marker": _CENSORED[side], "colour": style.ORANGE, "label": name}
+            look = {"marker": _CENSORED[side], "colour": _style.ORANGE, "label": name}
             points(ax, np.where(mask[which], x, np.nan), y, sizes, **look)
             exact &= ~mask[which]
     points(ax, np.where(exact, x, np.nan), y, sizes)
@@ -118,7 +118,7 @@ def intervals(ax: Axes, analysis: Analysis, x: np.ndarray) -> None:
     """On an axis of the response, a bar for each interval-censored row, if there are not many."""
     lower, upper = censored_intervals(analysis)
     if 0 < (known := np.isfinite(lower)).sum() <= 300:
-        ax.vlines(x[known], lower[known], upper[known], style.ORANGE, linewidth=0.7, alpha=0.6)
+        ax.vlines(x[known], lower[known], upper[known], _style.ORANGE, linewidth=0.7, alpha=0.6)
 
 
 def points(
@@ -127,7 +127,7 @@ def points(
     y: np.ndarray,
     sizes: np.ndarray | None = None,
     *,
-    colour: str = style.BLUE,
+    colour: str = _style.BLUE,
     marker: str = "o",
     label: str | None = None,
 ) -> None:
@@ -155,7 +155,7 @@ def points(
 def stems(ax: Axes, x: np.ndarray, base: float, y: np.ndarray) -> None:
     """Lines from `base` to the points, unless so many that they would merge."""
     if len(x) <= 300:
-        ax.vlines(x, base, y, style.BLUE, linewidth=0.6, alpha=0.6)
+        ax.vlines(x, base, y, _style.BLUE, linewidth=0.6, alpha=0.6)
 
 
 def curves(ax: Axes, smooths: Sequence[Curve], name: str = "smooth") -> None:
@@ -163,7 +163,7 @@ def curves(ax: Axes, smooths: Sequence[Curve], name: str = "smooth") -> None:
     from matplotlib.collections import LineCollection
 
     if smooths:
-        ax.plot(*smooths[0], color=style.RED, linewidth=2, label=name, zorder=4)
+        ax.plot(*smooths[0], color=_style.RED, linewidth=2, label=name, zorder=4)
     if len(smooths) > 1:
         lines = LineCollection([np.column_stack(curve) for curve in smooths[1:]], zorder=3)
         lines.set(color="#707070", linewidth=0.6, alpha=0.5, label="simulated")
@@ -174,9 +174,9 @@ def line(ax: Axes, curve: Curve, label: str, *, steps: bool = False) -> None:
     """A line of reference; over a factor, a mark at each level."""
     if steps:
         size = 6 if len(curve.x) <= 30 else 2
-        ax.plot(*curve, "x", color=style.DARK, markersize=size, label=label, zorder=5)
+        ax.plot(*curve, "x", color=_style.DARK, markersize=size, label=label, zorder=5)
     else:
-        ax.plot(*curve, color=style.DARK, linewidth=1.1, linestyle="--", label=label, zorder=3.5)
+        ax.plot(*curve, color=_style.DARK, linewidth=1.1, linestyle="--", label=label, zorder=3.5)
 
 
 def label_extremes(
@@ -192,7 +192,7 @@ def label_extremes(
     spots = _fractions(ax, x[chosen], y[chosen]) * extent
     others = _fractions(ax, x, y) * extent if len(x) <= _MOST_POINTS else spots
     for row, spot in zip(chosen, spots, strict=True):
-        name = style.text(style.row_label(index[row]), 18)
+        name = _style.text(_style.row_label(index[row]), 18)
         width = 5.1 * len(name) + 2
         corners = spot + [(dx - width * (dx < 0), dy) for dx, dy in _PLACES]
         boxes = np.hstack([corners, corners + np.array([width, 8])])
@@ -211,7 +211,7 @@ def label_extremes(
             _PLACES[best],
             textcoords="offset points",
             ha="left" if _PLACES[best][0] > 0 else "right",
-            fontsize=style.SMALL,
+            fontsize=_style.SMALL,
             arrowprops=leader if best > 3 else None,
             zorder=6,
         )
@@ -220,16 +220,16 @@ def label_extremes(
 
 def footnote(ax: Axes, note: str) -> None:
     """A remark in the lower right corner."""
-    look: dict[str, Any] = {"ha": "right", "va": "bottom", "fontsize": 7, "color": style.DARK}
+    look: dict[str, Any] = {"ha": "right", "va": "bottom", "fontsize": 7, "color": _style.DARK}
     backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
     ax.text(
-        0.995, 0.01, style.text(note, 64), transform=ax.transAxes, bbox=backing, zorder=7, **look
+        0.995, 0.01, _style.text(note, 64), transform=ax.transAxes, bbox=backing, zorder=7, **look
     )
 
 
 def finish(ax: Axes, title: str, x: Axis, y: Axis) -> Axes:
-    names = (style.text(a.name, most) + " (log axis)" * a.log for a, most in ((x, 50), (y, 40)))
-    return style.finish(ax, style.text(title, 42), *names)
+    names = (_style.text(a.name, most) + " (log axis)" * a.log for a, most in ((x, 50), (y, 40)))
+    return _style.finish(ax, _style.text(title, 42), *names)
 
 
 def _tidy_ticks(ticks: Any, axis: Axis) -> None:
@@ -272,8 +272,8 @@ def _boxes(ax: Axes, found: Scatter, name: str) -> None:
     left, right, gap = codes - 0.28, codes + 0.28, np.full(len(codes), np.nan)
     outline = [left, right, right, left, left, gap], [lower, lower, upper, upper, lower, gap]
     width = 1 if len(codes) <= 30 else 0.4
-    ax.plot(*(np.ravel(part, "F") for part in outline), color=style.RED, linewidth=0.7 * width)
-    ax.hlines(median, left, right, style.RED, linewidth=2 * width, label=name, zorder=4)
+    ax.plot(*(np.ravel(part, "F") for part in outline), color=_style.RED, linewidth=0.7 * width)
+    ax.hlines(median, left, right, _style.RED, linewidth=2 * width, label=name, zorder=4)
     if len(found.curves) > 1:
         heights = np.concatenate([curve.y for curve in found.curves[1:]])
         starts = np.resize(right + 0.02, len(heights))

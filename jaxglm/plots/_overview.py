@@ -15,7 +15,15 @@ from jaxglm.diagnostics.plot_data.distribution import why_no_rootogram
 from jaxglm.errors import InputError
 from jaxglm.models.intercept.result import RandomInterceptFit
 from jaxglm.models.mixture.result import MixtureFit
-from jaxglm.plots import _dependence, _estimates, _influence, _residuals, _variables, mixture, style
+from jaxglm.plots import (
+    _dependence,
+    _estimates,
+    _influence,
+    _mixture,
+    _residuals,
+    _style,
+    _variables,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +43,7 @@ class Panel(NamedTuple):
             self.plot(ax=ax)
         except InputError as error:
             ax.clear()
-            style.excuse(ax, style.text(self.title, 42), str(error))
+            _style.excuse(ax, _style.text(self.title, 42), str(error))
 
 
 _RESIDUAL_PLOTS: dict[str, tuple[str, Callable[..., Any], str]] = {
@@ -91,15 +99,15 @@ _RESIDUAL_PLOTS: dict[str, tuple[str, Callable[..., Any], str]] = {
     ),
 }
 _MIXTURE_PLOTS: list[tuple[str, Callable[..., Any], str]] = [
-    ("Components", mixture.components, "Rows have the colour of their likeliest component."),
+    ("Components", _mixture.components, "Rows have the colour of their likeliest component."),
     (
         "Component densities",
-        mixture.component_densities,
+        _mixture.component_densities,
         "The sum should follow the histogram wherever nothing is censored.",
     ),
     (
         "Likelihood trace",
-        mixture.likelihood_trace,
+        _mixture.likelihood_trace,
         "It should level off at 0. A dashed line close to 0 is a competing maximum.",
     ),
 ]
@@ -195,7 +203,7 @@ def has_one_step(influence: Influence) -> bool:
 
 
 def figure_of(panels: Sequence[Panel], title: str) -> Figure:
-    figure, axes = style.panels(len(panels), title=title)
+    figure, axes = _style.panels(len(panels), title=title)
     for panel, ax in zip(panels, axes, strict=True):
         panel.draw(ax)
     return figure
@@ -204,5 +212,5 @@ def figure_of(panels: Sequence[Panel], title: str) -> Figure:
 def describe(fit: Any) -> str:
     """The model in one line, with its status if that is bad."""
     status = "" if fit.converged else f"NOT CONVERGED ({fit.status}): "
-    model = style.shorten(fit.formula or "Fit from arrays", 70)
+    model = _style.shorten(fit.formula or "Fit from arrays", 70)
     return f"{status}{model} · {fit.family.name}, {fit.family.link.name} link"

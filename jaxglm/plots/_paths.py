@@ -15,7 +15,7 @@ from jaxglm.diagnostics.influence.weight_paths import WeightPath
 from jaxglm.diagnostics.plot_data.deletion import TITLES
 from jaxglm.diagnostics.plot_data.variables import Axis
 from jaxglm.errors import InputError
-from jaxglm.plots import _influence, _marks, style
+from jaxglm.plots import _influence, _marks, _style
 from jaxglm.plots._overview import Panel, describe, figure_of
 
 if TYPE_CHECKING:
@@ -35,10 +35,10 @@ def weight_path(
     """
     _expect(path, WeightPath, "weight_path")
     check_choice("measure", measure, list(path.exact.columns))
-    ax = style.axes(ax)
+    ax = _style.axes(ax)
     for table, name, colour, dashes in (
-        (path.exact, "exact", style.BLUE, "-"),
-        (path.one_step, "one-step", style.RED, "--"),
+        (path.exact, "exact", _style.BLUE, "-"),
+        (path.one_step, "one-step", _style.RED, "--"),
     ):
         values = table[measure].sort_index()
         ax.plot(values.index, values, dashes, marker=".", markersize=3, color=colour, label=name)
@@ -46,9 +46,9 @@ def weight_path(
     _marks.root_scale(ax, "x", [0, 0.01, 0.05, 0.2, 0.5, 1])
     ax.set_xlim(1.02, 0)
     ax.ticklabel_format(axis="y", useOffset=False)
-    row = style.text(style.row_label(path.row), 18)
-    title = style.text(TITLES.get(measure, "Deviance" if measure == "deviance" else measure), 42)
-    return style.finish(ax, title, f"weight of row {row} (root axis)", "value")
+    row = _style.text(_style.row_label(path.row), 18)
+    title = _style.text(TITLES.get(measure, "Deviance" if measure == "deviance" else measure), 42)
+    return _style.finish(ax, title, f"weight of row {row} (root axis)", "value")
 
 
 def alpha_path(
@@ -60,21 +60,21 @@ def alpha_path(
     influential only if the Poisson variance is believed.
     """
     _expect(path, AlphaPath, "alpha_path")
-    table, ax = path.measure(measure).sort_index(axis=1), style.axes(ax)
+    table, ax = path.measure(measure).sort_index(axis=1), _style.axes(ax)
     alphas, values = table.columns.to_numpy(float), table.to_numpy()
     sizes = (table - (measure == "covratio")).abs()
     # By their best rank at any α, so that a row that matters only at one end is named too.
     best = sizes.rank(ascending=False).min(axis=1).to_numpy()
     order = np.lexsort([-sizes.max(axis=1).to_numpy(), best])[:_MOST_PATHS]
     count = min(check_count("labels", labels, least=0), len(order))
-    ax.plot(alphas, values[order[count:]].T, color=style.GREY, linewidth=0.5, alpha=0.5)
+    ax.plot(alphas, values[order[count:]].T, color=_style.GREY, linewidth=0.5, alpha=0.5)
     for k, row in enumerate(order[:count]):
-        look: dict[str, Any] = {"color": style.COLOURS[k % 7], "marker": style.MARKERS[k % 8]}
-        name = style.text(style.row_label(table.index[row]), 16)
+        look: dict[str, Any] = {"color": _style.COLOURS[k % 7], "marker": _style.MARKERS[k % 8]}
+        name = _style.text(_style.row_label(table.index[row]), 16)
         ax.plot(alphas, values[row], markersize=3.5, linewidth=1.3, label=name, **look)
     compressed = _influence.compress(ax, "y", values[order].ravel(), np.zeros(0))
     name = "value" + " (compressed axis)" * compressed
-    return style.finish(ax, f"{TITLES[measure]} along α", "α (0: Poisson)", name)
+    return _style.finish(ax, f"{TITLES[measure]} along α", "α (0: Poisson)", name)
 
 
 def influence_curve(
@@ -91,7 +91,7 @@ def influence_curve(
     table = weight_paths.influence_curve(fit, kind, method=method)
     check_choice("coefficient", coefficient, list(table.columns))
     x = Axis("position in the data", np.arange(len(table), dtype=float))
-    y, ax = Axis(f"{kind} influence", table[coefficient].to_numpy()), style.axes(ax)
+    y, ax = Axis(f"{kind} influence", table[coefficient].to_numpy()), _style.axes(ax)
     _spikes(ax, x, y, table.index, labels)
     return _marks.finish(ax, f"Influence on {coefficient}", x, y)
 
@@ -108,7 +108,7 @@ def set_influence(
     table = result.measures
     check_choice("measure", measure, [name for name in table if name in TITLES])
     x = Axis("deleted set", np.arange(len(table), dtype=float), list(table.index))
-    y, ax = Axis("exact value", table[measure].to_numpy()), style.axes(ax)
+    y, ax = Axis("exact value", table[measure].to_numpy()), _style.axes(ax)
     _spikes(ax, x, y, table.index, check_count("labels", labels, least=0))
     if (missing := np.isnan(y.values)).any():
         _marks.footnote(ax, f"No refit: {listing(table.index[missing].tolist(), 5)}")
@@ -121,7 +121,7 @@ def weight_overview(path: WeightPath) -> Figure:
     chosen = moves.index[moves.rank(ascending=False, method="first") <= _MOST_ESTIMATES]
     measures = ["cooks_distance", "deviance", *(c.replace("dfbetas", "coef", 1) for c in chosen)]
     panels = [Panel(measure, partial(weight_path, path, measure)) for measure in measures]
-    return figure_of(panels, f"The fit as row {style.row_label(path.row)} fades out")
+    return figure_of(panels, f"The fit as row {_style.row_label(path.row)} fades out")
 
 
 def alpha_overview(path: AlphaPath, *, labels: int = 5) -> Figure:
@@ -135,7 +135,7 @@ def _spikes(ax: Axes, x: Axis, y: Axis, index: Any, labels: int) -> None:
     _marks.frame_axes(ax, x, y._replace(values=np.append(y.values, 0)))
     _marks.stems(ax, x.values, 0, y.values)
     _marks.points(ax, x.values, y.values)
-    ax.axhline(0, **style.GUIDE)
+    ax.axhline(0, **_style.GUIDE)
     _marks.label_extremes(ax, x.values, y.values, np.abs(y.values), index, labels)
 
 

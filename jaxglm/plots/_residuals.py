@@ -10,7 +10,7 @@ from jaxglm.diagnostics.plot_data import distribution, trends
 from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
 from jaxglm.diagnostics.plot_data.leverage import against_leverage, cook_contour
 from jaxglm.diagnostics.plot_data.variables import Axis
-from jaxglm.plots import _marks, style
+from jaxglm.plots import _marks, _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +66,7 @@ def leverage(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) ->
     for distance, dashes in ((0.5, "--"), (1, "-")):
         h, r = cook_contour(analysis, distance, reach)
         if r[-1] < height:
-            look: dict[str, Any] = {"color": style.DARK, "linewidth": 0.9, "linestyle": dashes}
+            look: dict[str, Any] = {"color": _style.DARK, "linewidth": 0.9, "linestyle": dashes}
             ax.plot(h, r, label=f"Cook {distance}", **look)
             ax.plot(h, -r, **look)
     if (hidden := found.x.values == 1).any():
@@ -83,7 +83,7 @@ def qq(
     points together within the outer one.
     """
     analysis = Analysis.of(fit, options)
-    found, ax = distribution.qq(analysis, level), style.axes(ax)
+    found, ax = distribution.qq(analysis, level), _style.axes(ax)
     x = Axis("normal quantile", found.normal)
     y = Axis(analysis.name(analysis.scaled_kind, True), found.residuals)
     in_view = [y.values] if found.pointwise is None else [y.values, *found.pointwise]
@@ -91,9 +91,9 @@ def qq(
     bands = {f"{100 * level:g}% pointwise": found.pointwise, "simultaneous": found.simultaneous}
     for (name, band), alpha in zip(bands.items(), (0.4, 0.2), strict=True):
         if band is not None:
-            look: dict[str, Any] = style.BAND | {"alpha": alpha, "rasterized": len(x.values) > 300}
-            ax.fill_between(x.values, band[0], band[1], color=style.GREY, label=name, **look)
-    ax.axline((0, 0), slope=1, **style.GUIDE)
+            look: dict[str, Any] = _style.BAND | {"alpha": alpha, "rasterized": len(x.values) > 300}
+            ax.fill_between(x.values, band[0], band[1], color=_style.GREY, label=name, **look)
+    ax.axline((0, 0), slope=1, **_style.GUIDE)
     _marks.rows(ax, analysis, x.values, y.values, found.rows)
     labels = analysis.index[found.rows]
     _marks.label_extremes(ax, x.values, y.values, np.abs(y.values), labels, analysis.labels)
@@ -108,10 +108,10 @@ def qq(
 def histogram(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
     """The standardized residuals' histogram under the standard normal density."""
     analysis = Analysis.of(fit, options)
-    (edges, density, normal), ax = distribution.histogram(analysis), style.axes(ax)
-    ax.stairs(density, edges, fill=True, color=style.BLUE, alpha=0.5)
-    ax.plot(*normal, color=style.DARK, linewidth=1.1, linestyle="--", label="standard normal")
-    return style.finish(ax, "Histogram", analysis.name(analysis.scaled_kind, True), "density")
+    (edges, density, normal), ax = distribution.histogram(analysis), _style.axes(ax)
+    ax.stairs(density, edges, fill=True, color=_style.BLUE, alpha=0.5)
+    ax.plot(*normal, color=_style.DARK, linewidth=1.1, linestyle="--", label="standard normal")
+    return _style.finish(ax, "Histogram", analysis.name(analysis.scaled_kind, True), "density")
 
 
 def rootogram(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
@@ -120,15 +120,15 @@ def rootogram(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -
     On the root scale, a bar ends within 1 of the zero line about 19 times in 20. One that reaches
     further down is a count that occurs too often.
     """
-    found, ax = distribution.rootogram(Analysis.of(fit, options)), style.axes(ax)
+    found, ax = distribution.rootogram(Analysis.of(fit, options)), _style.axes(ax)
     places, ax.use_sticky_edges = np.arange(len(found.starts)), False
     top, length = np.sqrt(found.expected), np.sqrt(found.observed)
-    ax.bar(places, length, 0.85, top - length, color=style.BLUE, alpha=0.5, label="observed")
-    ax.plot(places, top, "o-", color=style.RED, markersize=3, linewidth=1.5, label="expected")
-    ax.axhspan(-1, 1, color=style.GREY, label="chance", **style.BAND)
-    ax.axhline(0, color=style.DARK, linewidth=0.8)
+    ax.bar(places, length, 0.85, top - length, color=_style.BLUE, alpha=0.5, label="observed")
+    ax.plot(places, top, "o-", color=_style.RED, markersize=3, linewidth=1.5, label="expected")
+    ax.axhspan(-1, 1, color=_style.GREY, label="chance", **_style.BAND)
+    ax.axhline(0, color=_style.DARK, linewidth=0.8)
     names, pooled = [f"{start:.0f}" for start in found.starts], (np.diff(found.starts) > 1).any()
-    style.name_ticks(ax, [*names[:-1], f"{names[-1]}+"], most=54 // (len(names[-1]) + 2))
-    return style.finish(
+    _style.name_ticks(ax, [*names[:-1], f"{names[-1]}+"], most=54 // (len(names[-1]) + 2))
+    return _style.finish(
         ax, "Rootogram", "lowest count of the bar" if pooled else "count", "√frequency"
     )

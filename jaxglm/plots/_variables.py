@@ -11,7 +11,7 @@ from jaxglm.diagnostics.plot_data import leverage, trends
 from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
 from jaxglm.diagnostics.plot_data.variables import Axis, read_axis
 from jaxglm.errors import InputError
-from jaxglm.plots import _marks, style
+from jaxglm.plots import _marks, _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,16 +46,16 @@ def residuals_vs_variable(
         ax = _marks.draw(ax, analysis, found, "constant response")
         return _marks.finish(ax, f"Residuals against {x.name}", x, found.y)
 
-    groups, ax, kind = trends.read_groups(analysis, by), style.axes(ax), analysis.trend_kind
+    groups, ax, kind = trends.read_groups(analysis, by), _style.axes(ax), analysis.trend_kind
     y, across = Axis(analysis.name(kind), analysis.observed(kind)), _marks.jittered(x)
     _marks.frame_axes(ax, x, y)
     _points_by_group(ax, analysis, across, y.values, groups)
     for curve, colour in zip(
-        trends.smooths_by_group(analysis, x, groups), style.COLOURS, strict=False
+        trends.smooths_by_group(analysis, x, groups), _style.COLOURS, strict=False
     ):
         if curve is not None:
             ax.plot(*curve, color=colour, linewidth=1.8, zorder=4)
-    ax.axhline(0, **style.GUIDE)
+    ax.axhline(0, **_style.GUIDE)
     _marks.label_extremes(ax, across, y.values, analysis.extremity, analysis.index, analysis.labels)
     return _marks.finish(ax, f"Residuals by {groups.name}", x, y)
 
@@ -142,7 +142,7 @@ def fitted_curve(
     settings = [{}] if groups is None else [{groups.name: value} for value in groups.levels or ()]
     bands = [trends.fitted_band(analysis, x, fixed, interval, level) for fixed in settings]
 
-    ax = style.axes(ax)
+    ax = _style.axes(ax)
     # A band may be far wider than the data, which must not be squashed for it.
     heights = np.concatenate([values.ravel() for _, values in bands])
     slack = np.ptp(y.values) * (1 if analysis.frame.response.is_censored else 1 / 3)
@@ -154,7 +154,7 @@ def fitted_curve(
         _points_by_group(ax, analysis, _marks.jittered(x), y.values, groups)
     _marks.intervals(ax, analysis, _marks.jittered(x))
     for k, (grid, (estimate, *ends)) in enumerate(bands):
-        colour = style.RED if groups is None else style.COLOURS[k]
+        colour = _style.RED if groups is None else _style.COLOURS[k]
         name = "latent mean" if analysis.frame.response.is_censored else "fitted"
         names = (name, f"{100 * level:g}% {interval}") if groups is None else ("", "")
         if x.levels is not None:
@@ -162,7 +162,7 @@ def fitted_curve(
         look: dict[str, Any] = {"color": colour, "linewidth": 1.8, "zorder": 4}
         ax.plot(grid, estimate, "-" if x.levels is None else "D", label=names[0], **look)
         if ends and x.levels is None:
-            ax.fill_between(grid, ends[0], ends[1], color=colour, label=names[1], **style.BAND)
+            ax.fill_between(grid, ends[0], ends[1], color=colour, label=names[1], **_style.BAND)
         elif ends:
             ax.vlines(grid, ends[0], ends[1], label=names[1], **look)
     if len(others) > (groups is not None) or analysis.frame.has_offset:
@@ -176,6 +176,6 @@ def _points_by_group(
     ax: Axes, analysis: Analysis, x: np.ndarray, y: np.ndarray, groups: Axis
 ) -> None:
     for code, level in enumerate(groups.levels or ()):
-        look = {"colour": style.COLOURS[code], "marker": style.MARKERS[code]}
+        look = {"colour": _style.COLOURS[code], "marker": _style.MARKERS[code]}
         own = np.where(groups.values == code, x, np.nan)
-        _marks.points(ax, own, y, analysis.sizes, label=style.text(level, 16), **look)
+        _marks.points(ax, own, y, analysis.sizes, label=_style.text(level, 16), **look)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import jaxglm
-from jaxglm.plots import style
+from jaxglm.plots import _style
 from jaxglm.plots._overview import Panel
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -115,7 +115,7 @@ def table(data: pd.DataFrame, corner: str) -> str:
         head.append(f'<th class="{classes}">{escape(str(name))}</th>')
         columns.append([f'<td class="{classes}">{escape(text)}</td>' for text in texts])
     rows = "".join(
-        f"<tr><th>{escape(style.row_label(label))}</th>{''.join(cells)}</tr>"
+        f"<tr><th>{escape(_style.row_label(label))}</th>{''.join(cells)}</tr>"
         for label, *cells in zip(data.index, *columns, strict=True)
     )
     return scrolling(f"<table><thead><tr>{''.join(head)}</tr></thead><tbody>{rows}</tbody></table>")
@@ -135,7 +135,7 @@ def plots(panels: Sequence[Panel]) -> str:
 def _cell(value: Any) -> str:
     if pd.isna(value):
         return ""
-    return f"{value:.6g}" if isinstance(value, float) else style.row_label(value)
+    return f"{value:.6g}" if isinstance(value, float) else _style.row_label(value)
 
 
 def _svg(panel: Panel) -> bytes:
@@ -147,7 +147,7 @@ def _svg(panel: Panel) -> bytes:
     # The page is white and must be the same for everyone, whatever style the caller has chosen.
     with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure, file = Figure(style.PANEL), io.BytesIO()
+        figure, file = Figure(_style.PANEL), io.BytesIO()
         figure.subplots_adjust(left=0.17, right=0.97, bottom=0.14, top=0.87)
         panel.draw(ax := figure.add_subplot())
         # Measuring all text doubles the time, and only slanted ticks or a long legend need it.

@@ -2,17 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxglm.special.elementary import log1mexp
 
 Tails = tuple[Array, Array]
-
-
-def as_floats(*values: ArrayLike) -> list[Array]:
-    """The values in their common floating-point type, not broadcast."""
-    dtype = jnp.result_type(*values, float)
-    return [jnp.asarray(value, dtype) for value in values]
 
 
 def from_one_side(log_tail: Array, is_lower: Array) -> Tails:

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxglm.special._tail_pair import Tails, as_floats, from_one_side, with_ends
+from jaxglm.special._tail_pair import Tails, from_one_side, with_ends
+from jaxglm.special.arguments import as_floats
 from jaxglm.special.elementary import HALF_LOG_2PI, polynomial
 
 # Chebyshev interpolant of (t + 6) R(t) in u = (t − 4) / (t + 6), which maps t ≥ −1 onto [−1, 1).

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxglm.special._tail_pair import Tails, as_floats, with_ends
+from jaxglm.special._tail_pair import Tails, with_ends
+from jaxglm.special.arguments import as_floats
 from jaxglm.special.incomplete import incomplete
 from jaxglm.special.normal import inverse_gaussian_tails, normal_tails
 

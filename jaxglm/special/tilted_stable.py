@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf, erfinv
 
-from jaxglm.special.tweedie import as_floats, descent_path
+from jaxglm.special.arguments import broadcast_floats
+from jaxglm.special.tweedie import descent_path
 
 _MAX_ROUNDS = 500
 
@@ -22,7 +23,7 @@ _MAX_ROUNDS = 500
 @jax.jit
 def sample_tilted_stable(key: Array, xi: Array, power: Array) -> Array:
     """Draws with mean 1 and variance ξ, one for each element of `xi`."""
-    xi, power = as_floats(xi, power)
+    xi, power = broadcast_floats(xi, power)
     b = power - 2
     alpha, tilt, rate = b / (power - 1), 1 / (xi * b), 1 / (xi * (power - 1))
 

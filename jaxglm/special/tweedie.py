@@ -23,6 +23,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxglm.special.arguments import broadcast_floats
 from jaxglm.special.elementary import HALF_LOG_2PI, polynomial, stirling_remainder
 from jaxglm.special.power import exprel, power_divergence
 
@@ -52,7 +53,7 @@ def tweedie_log_density(y: Array, mu: Array, dispersion: Array, power: Array) ->
 
     It can be differentiated to any order in all four arguments, in either mode.
     """
-    y, mu, dispersion, every_power = as_floats(y, mu, dispersion, power)
+    y, mu, dispersion, every_power = broadcast_floats(y, mu, dispersion, power)
     inside = ~((y < 0) | ((y == 0) & (power >= 2)))
     y = jnp.where(inside, y, 1)
     shortfall = power_divergence(y, jnp.log(mu), every_power) / dispersion
@@ -94,12 +95,6 @@ def is_smooth(log_xi: Array, power: Array) -> Array:
     """
     count = jnp.exp(-log_xi) / (2 - power)
     return (power >= 2) | ((count > 42 * (power - 1)) & (count * (power - 1) > 2.5))
-
-
-def as_floats(*arguments: Array) -> list[Array]:
-    """The arguments with one shape and one floating-point type."""
-    dtype = jnp.result_type(*arguments, float)
-    return jnp.broadcast_arrays(*(jnp.asarray(argument, dtype) for argument in arguments))
 
 
 def log_negligible(x: Array) -> float:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxglm.special.arguments import broadcast_floats
 from jaxglm.special.elementary import HALF_LOG_2PI, log1mexp, log_poisson_peak, poisson_divergence
 from jaxglm.special.power import power_divergence
 from jaxglm.special.tails import gamma_tails, normal_tails
 from jaxglm.special.tweedie import (
     MAX_TERMS,
-    as_floats,
     descent_path,
     is_smooth,
     log_negligible,
@@ -23,7 +23,7 @@ from jaxglm.special.tweedie import (
 @jax.jit
 def tweedie_tails(y: Array, mu: Array, dispersion: Array, power: Array) -> tuple[Array, Array]:
     """log P(Y ≤ y) and log P(Y > y), elementwise. Not meant to be differentiated."""
-    y, mu, dispersion, power = as_floats(y, mu, dispersion, power)
+    y, mu, dispersion, power = broadcast_floats(y, mu, dispersion, power)
     inside = (y > 0) & (y < jnp.inf)
     safe = jnp.where(inside, y, mu)
     log_xi = jnp.log(dispersion) + (power - 2) * jnp.log(safe)

@@ -8,13 +8,9 @@ import pytest
 from scipy import stats
 
 from jaxglm.errors import InputError
+from jaxglm.families.custom_variance import VarianceFunction
 from jaxglm.families.quasi import Quasi
-from jaxglm.families.variance import (
-    BinomialVariance,
-    NegativeBinomialVariance,
-    PowerVariance,
-    VarianceFunction,
-)
+from jaxglm.families.variance import BinomialVariance, NegativeBinomialVariance, PowerVariance
 
 pytestmark = pytest.mark.usefixtures("x64")
 

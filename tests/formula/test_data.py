@@ -151,8 +151,8 @@ def test_a_level_that_spells_a_missing_value_warns():
 LINES = ["site,dose,count", "a,0.5,3", "b,1.5,4", "a,2.5,8"]
 
 
-def from_csv(lines):
-    return build_frame("count ~ dose", pd.read_csv(io.StringIO("\n".join(lines))))
+def from_csv(lines, formula="count ~ dose"):
+    return build_frame(formula, pd.read_csv(io.StringIO("\n".join(lines))))
 
 
 @pytest.mark.parametrize(
@@ -179,6 +179,11 @@ def test_a_misread_file_gets_its_cause(lines, advice):
 def test_empty_lines_of_a_spreadsheet_are_missing_rows():
     frame = from_csv([*LINES[:2], ",,", *LINES[2:], ",,"])
     assert frame.response.values.tolist() == [3, 4, 8] and frame.n_missing == 2
+
+
+def test_a_line_of_units_is_named():
+    with pytest.raises(InputError, match=r"left out holds '-'.*skiprows="):
+        from_csv([LINES[0], ",-,-", *LINES[1:]], "count ~ dose + site")
 
 
 def test_a_line_of_totals_warns():

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.inference.overdispersion import negative_binomial_test
+from jaxglm.diagnostics.assumptions.negative_binomial import negative_binomial_test
 
 
 def poisson(formula, data, **options):

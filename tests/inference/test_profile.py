@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxglm as jg
-from jaxglm.plots.profile import profile as draw
+from jaxglm.plots._profile import profile as draw
 
 FROM_R = json.loads((Path(__file__).parents[1] / "reference/variance.json").read_text())
 MODEL = "count ~ x + g + offset(o)"

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.models.batch import refits as batches
+from jaxglm.models.batch import refits
 
 FORMULA = "y ~ x + f"
 
@@ -32,7 +32,7 @@ def sample():
 
 def test_batched_replicates_are_those_of_the_full_solver(fit):
     batched, single = jg.bootstrap(fit, 70), jg.bootstrap(fit, 12)
-    assert 12 < batches.FEWEST_LANES < 70
+    assert 12 < refits.FEWEST_LANES < 70
     np.testing.assert_allclose(batched.replicates[:12], single.replicates, rtol=1e-7, atol=1e-9)
     assert not np.allclose(jg.bootstrap(fit, 12, seed=1).replicates, single.replicates)
 

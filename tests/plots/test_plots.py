@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import jaxglm as jg
-from jaxglm.plots import _marks, style
+from jaxglm.plots import _marks, _style
 
 plots = jg.plots
 
@@ -213,7 +213,7 @@ def test_names_stay_text():
 def test_a_million_points_become_a_density_and_its_stragglers():
     x, y = np.random.default_rng(0).normal(size=(2, 1_000_000))
     y[7] = 9
-    ax = style.axes()
+    ax = _style.axes()
     ax.set(xlim=(-6, 6), ylim=(-6, 10))
     _marks.points(ax, x, y)
     _, drawn = ax.collections

@@ -15,9 +15,9 @@ from jaxglm.core.variance_search import VarianceSolution, has_eql
 from jaxglm.errors import BoundaryWarning, ConvergenceWarning, InputError, PrecisionWarning
 from jaxglm.families import Family
 from jaxglm.families.base import PROPORTION
+from jaxglm.families.custom_variance import VarianceFunction
 from jaxglm.families.quasi import Quasi, needs_correction
 from jaxglm.families.tweedie import Tweedie
-from jaxglm.families.variance import VarianceFunction
 from jaxglm.formula import ModelFrame
 from jaxglm.models import elementwise
 from jaxglm.models.base import Note

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxglm.errors import InputError
 from jaxglm.inference.profile import JointProfile, Profile, cutoff
-from jaxglm.plots import style
+from jaxglm.plots import _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ def overview(joint: Profile | JointProfile, *, level: float = 0.95) -> "Figure":
         if isinstance(joint, JointProfile) and several
         else [joint]
     )
-    figure, panels = style.panels(len(parts))
+    figure, panels = _style.panels(len(parts))
     for part, ax in zip(parts, panels, strict=True):
         profile(part, level=level, ax=ax)
     return figure
@@ -48,35 +48,35 @@ def overview(joint: Profile | JointProfile, *, level: float = 0.95) -> "Figure":
 
 def _curve(profile: Profile, level: float, ax: "Axes | None") -> "Axes":
     limit, curve, ends = cutoff(level, 1), profile.curve(), profile.conf_int(level)
-    ax = style.axes(ax)
-    ax.plot(curve["value"], curve["statistic"].replace(np.inf, np.nan), color=style.BLUE)
+    ax = _style.axes(ax)
+    ax.plot(curve["value"], curve["statistic"].replace(np.inf, np.nan), color=_style.BLUE)
     ax.axhline(
-        limit, color=style.RED, linestyle="--", linewidth=1, label=f"{100 * level:g}% cut-off"
+        limit, color=_style.RED, linestyle="--", linewidth=1, label=f"{100 * level:g}% cut-off"
     )
     shown = np.clip(ends.to_numpy(), curve["value"].min(), curve["value"].max())
     label = f"{ends['lower']:.4g} to {ends['upper']:.4g}"
-    ax.fill_between(shown, 0, limit, color=style.BLUE, label=label, **style.BAND)
-    ax.plot(profile.estimate, 0, "o", color=style.DARK, label=f"estimate {profile.estimate:.4g}")
-    name = style.text(profile.parameter)
-    return style.finish(ax, f"Profile of {name}", name, _STATISTICS[profile.criterion])
+    ax.fill_between(shown, 0, limit, color=_style.BLUE, label=label, **_style.BAND)
+    ax.plot(profile.estimate, 0, "o", color=_style.DARK, label=f"estimate {profile.estimate:.4g}")
+    name = _style.text(profile.parameter)
+    return _style.finish(ax, f"Profile of {name}", name, _STATISTICS[profile.criterion])
 
 
 def _contours(joint: JointProfile, level: float, ax: "Axes | None") -> "Axes":
     limit, surface = cutoff(level, 2), joint.surface()
-    ax = style.axes(ax)
+    ax = _style.axes(ax)
     # The root of the statistic is nearly linear along rays, so its contours interpolate well.
     grid = surface.index, surface.columns, np.sqrt(np.clip(surface.to_numpy().T, 0, 1e4))
     shares = {
         np.sqrt(cutoff(share, 2)): f"{share:.0%}" for share in (0.5, 0.8, 0.99) if share != level
     }
-    ax.contourf(*grid, [0, np.sqrt(limit)], colors=[style.BLUE], alpha=0.15)
+    ax.contourf(*grid, [0, np.sqrt(limit)], colors=[_style.BLUE], alpha=0.15)
     ax.clabel(
-        ax.contour(*grid, list(shares), colors=[style.GREY], linewidths=0.8),
+        ax.contour(*grid, list(shares), colors=[_style.GREY], linewidths=0.8),
         fmt=shares,
         fontsize="small",
     )
-    ax.contour(*grid, [np.sqrt(limit)], colors=[style.RED])
-    ax.plot([], [], color=style.RED, label=f"{100 * level:g}% region")
-    ax.plot(*joint.estimate, "o", color=style.DARK, label="estimate")
-    first, second = map(style.text, joint.parameters)
-    return style.finish(ax, f"Joint profile of {first} and {second}", first, second)
+    ax.contour(*grid, [np.sqrt(limit)], colors=[_style.RED])
+    ax.plot([], [], color=_style.RED, label=f"{100 * level:g}% region")
+    ax.plot(*joint.estimate, "o", color=_style.DARK, label="estimate")
+    first, second = map(_style.text, joint.parameters)
+    return _style.finish(ax, f"Joint profile of {first} and {second}", first, second)

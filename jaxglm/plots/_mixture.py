@@ -12,7 +12,7 @@ from jaxglm.diagnostics.plot_data.mixture import distribution
 from jaxglm.diagnostics.plot_data.variables import grid_for, is_lopsided, predict_along, read_axis
 from jaxglm.errors import InputError
 from jaxglm.models.mixture.result import MixtureFit
-from jaxglm.plots import _marks, style
+from jaxglm.plots import _marks, _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ def components(fit: MixtureFit, variable: str | None = None, *, ax: Axes | None 
     y = y._replace(log=fit.family.support.lower == 0 and is_lopsided(y.values))
     means = predict_along(fit, x, grid, {}, kind="components").to_numpy()
 
-    ax, across = style.axes(ax), _marks.jittered(x)
+    ax, across = _style.axes(ax), _marks.jittered(x)
     # A component's mean may lie beyond the limit at which its rows are drawn.
     slack = np.ptp(y.values) / 2
     shown = np.clip(
@@ -54,7 +54,7 @@ def components(fit: MixtureFit, variable: str | None = None, *, ax: Axes | None 
     _marks.intervals(ax, analysis, across)
     for side, mask in sides.items():
         if mask.any():
-            ax.plot([], [], _CENSORED[side], color=style.GREY, label=f"{side}-censored")
+            ax.plot([], [], _CENSORED[side], color=_style.GREY, label=f"{side}-censored")
     if len(frame.variables) > 1 or frame.has_offset:
         x = x._replace(name=f"{x.name}, other variables typical")
     return _marks.finish(ax, "Components", x, y)
@@ -67,13 +67,13 @@ def component_densities(fit: MixtureFit, *, ax: Axes | None = None) -> Axes:
     on the axis at their bounds.
     """
     analysis = _analysis(fit)
-    found, ax = distribution(fit), style.axes(ax)
-    ax.stairs(found.counts, found.edges, fill=True, color=style.GREY, alpha=0.4)
+    found, ax = distribution(fit), _style.axes(ax)
+    ax.stairs(found.counts, found.edges, fill=True, color=_style.GREY, alpha=0.4)
     line = ".-" if fit.family.discrete else "-"
     for k, expected in enumerate(found.expected.T):
         ax.plot(found.grid, expected, line, **_look(fit, k))
     ax.plot(
-        found.grid, found.expected.sum(axis=1), "--", color=style.DARK, linewidth=1, label="sum"
+        found.grid, found.expected.sum(axis=1), "--", color=_style.DARK, linewidth=1, label="sum"
     )
     for side, mask in trends.censoring(analysis).items():
         if mask.any():
@@ -81,13 +81,19 @@ def component_densities(fit: MixtureFit, *, ax: Axes | None = None) -> Axes:
             label = f"{analysis.frame.frequencies @ mask:,.6g} {side}-censored"
             marker = {"left": "<", "right": ">", "interval": "D"}[side]
             ax.plot(
-                places, 0 * places, marker, color=style.ORANGE, clip_on=False, zorder=5, label=label
+                places,
+                0 * places,
+                marker,
+                color=_style.ORANGE,
+                clip_on=False,
+                zorder=5,
+                label=label,
             )
     # A spike must not flatten the data.
     tallest = max(found.counts.max(), 1)
     ax.set_ylim(0, 1.08 * np.clip(np.nanmax(found.expected.sum(axis=1)), tallest, 2 * tallest))
-    name = style.text(trends.response_axis(analysis).name)
-    return style.finish(ax, "Component densities", name, "Rows in a bin")
+    name = _style.text(trends.response_axis(analysis).name)
+    return _style.finish(ax, "Component densities", name, "Rows in a bin")
 
 
 def likelihood_trace(fit: MixtureFit, *, ax: Axes | None = None) -> Axes:
@@ -96,25 +102,29 @@ def likelihood_trace(fit: MixtureFit, *, ax: Axes | None = None) -> Axes:
     The scale is logarithmic in the distance from the maximum, down to 0.01, to show the approach.
     """
     _analysis(fit)
-    ax, trace, optima = style.axes(ax), fit.trace, fit.optima.iloc[1:]
+    ax, trace, optima = _style.axes(ax), fit.trace, fit.optima.iloc[1:]
     ax.plot(
-        trace.index, trace - fit.loglik, ".-", color=style.BLUE, markersize=3, label="best start"
+        trace.index, trace - fit.loglik, ".-", color=_style.BLUE, markersize=3, label="best start"
     )
     others = optima.loc[(optima["status"] != "collapsed") & np.isfinite(optima["loglik"]), "loglik"]
     for k, level in enumerate(others.iloc[:5] - fit.loglik):
         ax.axhline(
-            level, color=style.RED, linewidth=0.8, linestyle="--", label=None if k else "other ends"
+            level,
+            color=_style.RED,
+            linewidth=0.8,
+            linestyle="--",
+            label=None if k else "other ends",
         )
     if (raised := fit.draws.diff() > 0).any():
         ax.plot(
-            trace[raised] - fit.loglik, "o", color=style.ORANGE, markersize=4, label="more draws"
+            trace[raised] - fit.loglik, "o", color=_style.ORANGE, markersize=4, label="more draws"
         )
-    ax.axhline(0, **style.GUIDE)
+    ax.axhline(0, **_style.GUIDE)
     ax.set_yscale("symlog", linthresh=0.01)
     ax.yaxis.set_major_formatter("{x:g}")
     ax.set_ylim(min(1.5 * ax.dataLim.y0, -0.01), max(ax.dataLim.y1, 0.003))
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    return style.finish(ax, "Likelihood trace", "Step", f"Log-likelihood less {fit.loglik:.6g}")
+    return _style.finish(ax, "Likelihood trace", "Step", f"Log-likelihood less {fit.loglik:.6g}")
 
 
 def _analysis(fit: Any) -> Analysis:
@@ -124,7 +134,7 @@ def _analysis(fit: Any) -> Analysis:
 
 
 def _colour(component: int) -> str:
-    return style.COLOURS[component % len(style.COLOURS)]
+    return _style.COLOURS[component % len(_style.COLOURS)]
 
 
 def _look(fit: MixtureFit, component: int) -> dict[str, Any]:
