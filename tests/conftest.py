@@ -1,6 +1,5 @@
 import gc
 import os
-import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -23,19 +22,21 @@ if version("jaxlib").startswith("0.10."):
     )
 
 # Tracing makes millions of objects that live long, and the collector would keep visiting them.
-gc.set_threshold(200_000, 20, 100)
+gc.set_threshold(500_000, 100, 100)
+
+# Idle BLAS threads spin, on the core of the other worker. Workers inherit this.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-def pytest_configure(config):
-    """The workers and their child processes share what they compile, for this run only."""
-    if not hasattr(config, "workerinput") and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory(prefix="jaxglm-tests-")
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # An entry that another worker is still writing is simply compiled again.
-    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+def pytest_collection_modifyitems(items):
+    """The long files first and the quick ones last, so that the workers end together."""
+    rank = {"tests": 0, "formula": 2}
+    items.sort(key=lambda item: rank.get(item.path.parent.name, 1))
+
+
+def pytest_sessionfinish():
+    """Spare Python a last search through all that JAX has cached."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ def test_the_pure_fit_finds_the_power_and_differentiates_it():
         return fit.family.variance.power, fit
 
     direction = Y * np.cos(np.arange(27))
-    found, slope, fit = jax.jvp(power, (Y,), (direction,), has_aux=True)
+    found, slope, fit = jax.jit(lambda y: jax.jvp(power, (y,), (direction,), has_aux=True))(Y)
     assert found == pytest.approx(2.4936, abs=1e-4)
     eql = jax.jit(jg.core.extended_quasi_likelihood)(fit.coef, X, Y, fit.family)
     assert eql == pytest.approx(-160.5579, abs=1e-4)
