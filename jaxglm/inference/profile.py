@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxglm._checks import check_count, listing
+from jaxglm._checks import check_count, check_level, listing
 from jaxglm._runtime import double_precision, lazy
 from jaxglm.core.status import Status
 from jaxglm.errors import ConvergenceWarning, InputError, warn
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.inference.profile_refits import Axis, Refits
-from jaxglm.models.base import Fit, check_fit, critical_value
+from jaxglm.models.base import Fit, check_fit
 from jaxglm.models.glm.result import GLMFit
 
 
@@ -68,7 +68,7 @@ def profile(fit: Fit, parameter: str | Sequence[str] | None = None) -> "Profile 
 
 def cutoff(level: float, df: int) -> float:
     """The quantile of χ² beyond which a point lies outside the region."""
-    critical_value(level, np.inf)
+    check_level(level, 0.95)
     return float(special.chdtri(df, 1 - level))
 
 

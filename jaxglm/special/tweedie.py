@@ -23,9 +23,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxglm.special.arguments import broadcast_floats
 from jaxglm.special.elementary import HALF_LOG_2PI, polynomial, stirling_remainder
-from jaxglm.special.power import exprel, power_divergence
+from jaxglm.special.power import exprel
 
 #: The powers, other than 0 and 1, over which the functions are tested. Outside, they may give NaN.
 POWER_RANGE = (1.001, 50.0)
@@ -48,21 +47,12 @@ _SINC = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(15))
 _VERSINE = tuple((-1) ** k / math.factorial(2 * k + 2) for k in range(15))
 
 
-def tweedie_log_density(y: Array, mu: Array, dispersion: Array, power: Array) -> Array:
-    """log f(y; μ, φ, p) for p > 1, elementwise; at y = 0 the log of the point mass.
-
-    It can be differentiated to any order in all four arguments, in either mode.
-    """
-    y, mu, dispersion, every_power = broadcast_floats(y, mu, dispersion, power)
-    inside = ~((y < 0) | ((y == 0) & (power >= 2)))
-    y = jnp.where(inside, y, 1)
-    shortfall = power_divergence(y, jnp.log(mu), every_power) / dispersion
-    return jnp.where(inside, tweedie_log_peak(y, dispersion, power) - shortfall, -jnp.inf)
-
-
 @jax.jit
 def tweedie_log_peak(y: Array, dispersion: Array, power: Array) -> Array:
-    """The log density at μ = y, for p > 1; 0 at y = 0."""
+    """The log density at μ = y, for p > 1; 0 at y = 0.
+
+    It can be differentiated to any order in all three arguments, in either mode.
+    """
     log_y = jnp.log(jnp.where(y > 0, y, 1))
     log_xi = jnp.log(dispersion) + (power - 2) * log_y
     power = jnp.asarray(power, log_xi.dtype)

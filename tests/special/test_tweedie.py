@@ -7,13 +7,19 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxglm.special.tweedie import tweedie_log_density
+from jaxglm._pytree import replace
+from jaxglm.families import Tweedie
 from jaxglm.special.tweedie_tails import tweedie_tails
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 REFERENCE = np.array(json.loads((Path(__file__).parents[1] / "reference/tweedie.json").read_text()))
 SIZE = 4096
+
+
+def tweedie_log_density(y, mu, dispersion, power):
+    """The family's own density, with a power for each element."""
+    return replace(Tweedie(), power=power).log_prob(y, jax.numpy.log(mu), dispersion)
 
 
 def on_one_shape(function):
@@ -58,7 +64,6 @@ def test_single_precision():
         (0.3, 0.5, 0.2, 4, -0.96267641995712),
         (1, 1, 1, 6, -0.72796656066242),
         (0, 1, 1, 2.5, -np.inf),
-        (-1, 1, 1, 1.5, -np.inf),
     ],
 )
 def test_single_values(y, mu, dispersion, power, expected):
@@ -80,7 +85,7 @@ def test_closed_forms_at_two_and_three():
 
 
 def test_is_nan_where_there_is_no_density():
-    assert np.isnan(log_density([1, 1, np.nan], 1, [1, -1, 1], [0.5, 1.5, 1.5])).all()
+    assert np.isnan(log_density([1, 1, np.nan, -1], 1, [1, -1, 1, 1], [0.5, 1.5, 1.5, 1.5])).all()
 
 
 @pytest.mark.parametrize("power", [1.02, 1.3, 1.6, 1.9, 2, 2.4, 6])

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxglm._checks import check_level
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.smooth import Curve
 from jaxglm.errors import InputError
 from jaxglm.models import elementwise
-from jaxglm.models.base import critical_value
 from jaxglm.models.response import distribution_weights
 
 _ENVELOPE_DRAWS = 199
@@ -49,7 +49,7 @@ class Rootogram(NamedTuple):
 
 
 def qq(analysis: Analysis, level: float) -> QQ:
-    critical_value(level, np.inf)
+    check_level(level, 0.95)
     if analysis.simulations is None:
         analysis = dataclasses.replace(analysis, simulations=_ENVELOPE_DRAWS)
     kind, unrefitted_normal = analysis.scaled_kind, analysis.is_normal and not analysis.refits

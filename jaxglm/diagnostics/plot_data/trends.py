@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxglm._checks import check_level
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.scatter import Scatter, scatter, smoothing
@@ -20,7 +21,6 @@ from jaxglm.diagnostics.plot_data.variables import (
 )
 from jaxglm.errors import InputError
 from jaxglm.models import elementwise, residuals
-from jaxglm.models.base import critical_value
 from jaxglm.models.censoring import bounds_of
 from jaxglm.models.rowwise import rowwise
 
@@ -125,7 +125,7 @@ def fitted_band(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A grid along x, and on it the (1, g) prediction or the (3, g) prediction and interval."""
     fit, grid = analysis.fit, grid_for(analysis.frame, x)
-    critical_value(level, np.inf)
+    check_level(level, 0.95)
     offered = "interval" in inspect.signature(fit.predict).parameters and not getattr(
         fit, "_no_wald", None
     )
