@@ -113,12 +113,15 @@ class Hints(NamedTuple):
         Coefficients and family parameters to try first; NaN for none.
     emphasis : (n,) array
         Multiplies the weights under which the design is conditioned.
+    insist : bool
+        Begin at `start` even where another beginning looks better.
     """
 
     keep: Any
     start: Any
     emphasis: Any
     max_steps: Any = 100
+    insist: Any = False
 
 
 @compiled
@@ -177,7 +180,7 @@ def _search(
     values = jnp.where(given, hints.start[p:], initial_values(None))
     if bounded:
         objective = replace(objective, barrier=jnp.zeros((), dtype))
-    start = choose_start(objective, basis, weights, values, guess)
+    start = choose_start(objective, basis, weights, values, guess, hints.insist)
     if not (bounded or family.estimated):
         return minimize(objective.evaluate, start, box, max_steps=hints.max_steps), None
     # The barrier is measured in the loss's own units: those of a typical row's deviance.

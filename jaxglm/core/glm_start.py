@@ -48,11 +48,17 @@ def scoring_equations(rows: Rows, family: Family, eta: Array) -> tuple[Array, Ar
 
 
 def choose_start(
-    objective: GLMObjective, basis: Basis, basis_weights: Array, values: Array, guess: Array
+    objective: GLMObjective,
+    basis: Basis,
+    basis_weights: Array,
+    values: Array,
+    guess: Array,
+    insist: Array | bool = False,
 ) -> Array:
     """The best θ among a least-squares fit to the linked response, a flat fit, and a guess.
 
     `values` are the family's parameters. `guess` is a linear predictor without the offset, or NaN.
+    With `insist`, the guess is taken if it is valid at all.
     """
     rows, family, design = objective.rows, objective.family, objective.designs[0]
     assert design is not None
@@ -83,4 +89,5 @@ def choose_start(
     total = objective.sum(losses)
     if objective.penalty is not None:
         total += jnp.sum(dot(thetas, objective.penalty) * thetas, axis=1) / 2
-    return thetas[jnp.argmin(jnp.where(jnp.isfinite(total), total, jnp.inf))]
+    best = jnp.argmin(jnp.where(jnp.isfinite(total), total, jnp.inf))
+    return thetas[jnp.where(insist & jnp.isfinite(total[2]), 2, best)]

@@ -66,9 +66,10 @@ def _ends_with_totals(table: Table, response: Sequence[str]) -> bool:
     """Whether the last response is the sum of the others, and its row has the word for that."""
     if not response or table.n < 3 or table[response[0]].kind != "number":
         return False
-    y = table[response[0]].floats()
+    column = table[response[0]]
+    y, total = column.floats(), np.nansum if column.missing.any() else np.sum
     with np.errstate(all="ignore"):
-        if not abs(np.nansum(y[:-1]) - y[-1]) < 1e-3 * abs(y[-1]):
+        if not abs(total(y[:-1]) - y[-1]) < 1e-3 * abs(y[-1]):
             return False
     cells = [table.index[-1], *table.data.iloc[-1]]
     labelled = any(isinstance(cell, str) and _TOTAL.fullmatch(fold(cell)) for cell in cells)

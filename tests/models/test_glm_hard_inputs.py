@@ -217,3 +217,16 @@ def test_names_stay_text_in_html():
     html = fit.summary()._repr_html_()
     assert "&lt;b&gt;&amp;" in html
     assert "<b>" not in html
+
+
+def test_the_highest_of_several_maxima_is_found(tmp_path):
+    x, y = np.arange(8), np.array([0.1, 5.7, 9.0, 1.1, 1.9, 4.1, 1.0, 8.1])
+    with pytest.warns(jg.FitWarning, match=r"several maxima.*9\.782"):
+        fit = jg.glm("y ~ x", {"x": x, "y": y}, jg.Gamma("identity"))
+    # A grid over the means at both ends covers every valid line.
+    ends = np.geomspace(0.01, 100, 400)
+    ratio = y / (ends[:, None, None] * (1 - x / 7) + ends[:, None] * x / 7)
+    least = np.min(2 * np.sum(ratio - 1 - np.log(ratio), axis=-1))
+    assert fit.converged and least - 1e-3 < fit.deviance <= least
+    fit.save(tmp_path / "fit")
+    assert str(jg.load(tmp_path / "fit").summary()) == str(fit.summary())

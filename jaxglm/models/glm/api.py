@@ -16,6 +16,7 @@ from jaxglm.formula import ModelFrame, bucket, build_frame, frame_from_arrays
 from jaxglm.models.covariance import Covariance
 from jaxglm.models.glm.firth import FirthFit, FirthProblem
 from jaxglm.models.glm.problem import Problem
+from jaxglm.models.glm.restarts import highest_maximum, rival_notes
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.glm.ridge import RidgeFit, RidgeProblem, checked_strength
 from jaxglm.models.own.custom import assemble_custom
@@ -179,7 +180,8 @@ def assemble(
     kind, problem = _choose(frame, family, checked_strength(ridge), firth)
     notes += check_variance(frame, problem)
     with placed(mesh, dtype, bucket(frame.n_used)):
-        solution = problem.solve() if solve is None else solve(problem)
+        solution = (solve or highest_maximum)(problem)
+        notes += rival_notes(problem, solution)
     if solution.status in (Status.NO_START, Status.INVALID_INPUT):
         raise InputError(failure_reason(solution))
     notes += quadrature_notes(frame, solution.family, solution.linear_predictor[: frame.n_used])

@@ -84,6 +84,10 @@ class Problem:
             solution = again
         return solution
 
+    def descend_from(self, start: np.ndarray) -> Solution:
+        """The optimum that lies downhill from `start`, however poor a start that is."""
+        return self._solve_once(start, np.ones_like(self.rows.y), insist=True)
+
     def objective(self, solution: Solution) -> GLMObjective | None:
         """The row objective that `solution` minimises, in its working coordinates."""
         working = solution._working
@@ -103,12 +107,14 @@ class Problem:
     def column_sizes(self) -> np.ndarray:
         return column_sizes(self.design)
 
-    def _solve_once(self, start: np.ndarray | None, emphasis: np.ndarray) -> Solution:
+    def _solve_once(
+        self, start: np.ndarray | None, emphasis: np.ndarray, insist: bool = False
+    ) -> Solution:
         p = len(self.keep)
         guess = np.full(p + len(self.family.estimated), np.nan)
         if start is not None:
             guess[:p], guess[p : len(start)] = np.nan_to_num(start[:p]) * self.keep, start[p:]
-        hints = Hints(self.keep, guess, emphasis)
+        hints = Hints(self.keep, guess, emphasis, insist=insist)
         solution = fetch(solve(self.design, self.rows, as_arrays(self.family), self.ridge, hints))
         if solution.status == Status.SEPARATION and not self.undetermined(solution).any():
             return replace(solution, status=np.int32(Status.STALLED))

@@ -103,7 +103,12 @@ class CustomFit(LikelihoodFit):
 
     def residuals(self, kind: str = "response", *, seed: int | None = 0) -> pd.Series:
         """y − μ, indexed like the data. The other kinds need more than a log density."""
-        check_choice(f"For {self.family.name}, the kind of residuals", kind, ["response"])
+        if kind != "response":
+            raise InputError(
+                f"{self.family.name} has only a log density, so its only kind of residuals is "
+                f"'response', not {kind!r}, and jaxglm.plot cannot judge it. Plot fit.residuals() "
+                "against fit.fitted, or plot jaxglm.influence(fit)."
+            )
         return self._frame.expand(self._frame.response.values, name=kind) - self.fitted.to_numpy()
 
     @double_precision
