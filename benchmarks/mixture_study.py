@@ -1,10 +1,15 @@
 """The simulation study of Steinkellner (2012), section 5.3, and the coverage of Wald intervals.
 
-Each design's replicates are fitted as one compiled batch. None is discarded or replaced.
+Each design's replicates are fitted in compiled batches, one for each core. None is discarded or
+replaced.
 """
 
 import argparse
+import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +42,7 @@ class Design(NamedTuple):
         return np.column_stack([np.ones(n), x])[:, :p], y.to_numpy().T
 
 
+CORES = (os.cpu_count() or 1) if jax.default_backend() == "cpu" else 1
 LOG = jg.Gamma(link="log")
 DESIGNS = {
     "normal": Design(jg.Gaussian(), [[0, 4]], [1.5, 0.5], [0.8, 0.2], (0, 0.8)),
@@ -49,14 +55,17 @@ DESIGNS = {
 }
 
 
-def batch(design: Design, **options: Any) -> Callable[..., Any]:
-    """(X, responses, limit, starts=None) -> estimates, errors, logliks, statuses, steps."""
+def batch(design: Design, threads: int = CORES, **options: Any) -> Callable[..., Any]:
+    """(X, responses, limit, starts=None) -> estimates, errors, logliks, statuses, steps.
+
+    A batch keeps one core busy, so it is cut into equal parts for at most so many `threads`.
+    """
 
     def flat(params: Any) -> jax.Array:
         return jax.numpy.concatenate([params.coef.ravel(), params.dispersion, params.proportions])
 
     @jax.jit
-    def fit_all(X: Any, responses: Any, limit: Any, starts: Any = None) -> Any:
+    def fit_all(X: Any, limit: Any, replicates: Any) -> Any:
         def fit_one(replicate: tuple[Any, ...]) -> tuple[Any, ...]:
             y, key, start = replicate
             own = options if start is None else options | {"starts": start}
@@ -64,12 +73,22 @@ def batch(design: Design, **options: Any) -> Callable[..., Any]:
             fit = jg.core.fit_mixture(X, y, design.family, count, left=limit, key=key, **own)
             return flat(fit.params), flat(fit.params_se), fit.loglik, fit.status, fit.steps
 
-        keys = jax.random.split(jax.random.key(0), len(responses))
-        return jax.lax.map(fit_one, (responses, keys, starts))
+        return jax.lax.map(fit_one, replicates)
 
-    def call(*arguments: Any) -> Any:
+    def call(X: Any, responses: Any, limit: float, starts: Any = None) -> Any:
+        count = len(responses)
+        replicates = responses, jax.random.split(jax.random.key(0), count), starts
+        places = np.split(np.arange(count), math.gcd(count, threads))
+        parts = [jax.tree.map(lambda a, some=some: a[some], replicates) for some in places]
         with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, fit_all(*arguments))
+            program = fit_all.lower(X, limit, parts[0]).compile()
+
+        def fit_part(part: Any) -> Any:
+            with jax.enable_x64(True):
+                return jax.device_get(program(X, limit, part))
+
+        with ThreadPoolExecutor(threads) as pool:
+            return jax.tree.map(lambda *a: np.concatenate(a), *pool.map(fit_part, parts))
 
     return call
 
@@ -106,11 +125,11 @@ def estimates(name: str, design: Design, replicates: int) -> None:
         print(pd.DataFrame(table).round(3).T.to_string(), flush=True)
 
 
-def coverage(name: str, design: Design, replicates: int) -> None:
-    """At 1,000 rows. A replicate that did not converge counts as a miss."""
+def coverage(name: str, design: Design, replicates: int, rows: int) -> None:
+    """A replicate that did not converge counts as a miss."""
     fit_all, truth = batch(design, starts=3), design.truth()
     for limit in design.limits:
-        values, se, _, status, _ = fit_all(*design.simulate(1000, replicates, limit), float(limit))
+        values, se, _, status, _ = fit_all(*design.simulate(rows, replicates, limit), float(limit))
         covered = (abs(values - truth.to_numpy()) < 1.959964 * se) & (status == 0)[:, None]
         print(f"\n{name}, limit {limit}, 95% intervals: {tally(status)}; mean {covered.mean():.3f}")
         print(pd.DataFrame([covered.mean(0)], ["coverage"], truth.index).to_string(), flush=True)
@@ -121,8 +140,9 @@ if __name__ == "__main__":
     parser.add_argument("--design", choices=DESIGNS, action="append", help="by default all")
     parser.add_argument("--part", choices=["estimates", "coverage"], help="by default both")
     parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--rows", type=int, default=1000, help="for the coverage")
     arguments = parser.parse_args()
-    for part in (estimates, coverage):
-        if arguments.part in (None, part.__name__):
-            for name in arguments.design or DESIGNS:
-                part(name, DESIGNS[name], arguments.replicates)
+    parts = {"estimates": estimates, "coverage": partial(coverage, rows=arguments.rows)}
+    for part in [arguments.part] if arguments.part else parts:
+        for name in arguments.design or DESIGNS:
+            parts[part](name, DESIGNS[name], arguments.replicates)

@@ -1,11 +1,12 @@
 """Mixtures against R's flexmix, and Monte Carlo EM against a plain NumPy and SciPy one."""
 
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from harness import MissingPeer, Result, main, run_r, timed
-from mixture_study import DESIGNS, batch, tally
+from mixture_study import CORES, DESIGNS, batch, tally
 from scipy import special, stats
 
 import jaxglm as jg
@@ -113,20 +114,23 @@ def against_plain_mcem(replicates: int) -> list[Result]:
         np.array, zip(*(first_guess(X, row) for row in y), strict=True)
     )
     starts = jg.core.MixtureParameters(coef, dispersion, proportions=proportions)
-    fit_all = batch(design, method="mcem", draws=DRAWS, max_steps=MAX_STEPS)
-    (_, _, ours, status, steps), first, warm = timed(lambda: fit_all(X, y, float(limit), starts), 1)
-    # A spike's likelihood only shows where its search stopped.
-    gain = (ours - theirs)[(status != jg.Status.COLLAPSED) & np.isfinite(theirs)]
-    note = (
-        f"Log-likelihood less the peer's on {len(gain)} data sets: median {np.median(gain):.4f}, "
-        f"mean {gain.mean():.4f}, higher in {np.mean(gain > 0):.0%}. Steps: {steps.mean():.0f}, "
-        f"the peer {their_steps.mean():.0f}. Ends: {tally(status)}"
-    )
-    work, agrees = (
-        f"Gamma MCEM study, {replicates} data sets",
-        min(np.median(gain), gain.mean()) >= 0,
-    )
-    return [Result(work, "NumPy and SciPy", warm, peer_time, first, 10, agrees, note)]
+    results = []
+    for threads in sorted({1, CORES}):
+        fit_all = batch(design, threads, method="mcem", draws=DRAWS, max_steps=MAX_STEPS)
+        (_, _, ours, status, steps), first, warm = timed(
+            partial(fit_all, X, y, 1.0 * limit, starts)
+        )
+        # A spike's likelihood only shows where its search stopped.
+        gain = (ours - theirs)[(status != jg.Status.COLLAPSED) & np.isfinite(theirs)]
+        note = (
+            f"Log-likelihood less the peer's on {len(gain)} data sets: median "
+            f"{np.median(gain):.4f}, mean {gain.mean():.4f}, higher in {np.mean(gain > 0):.0%}. "
+            f"Steps: {steps.mean():.0f}, the peer {their_steps.mean():.0f}. Ends: {tally(status)}"
+        )
+        work = f"Gamma MCEM study, {replicates} data sets, {threads} thread{'s' * (threads > 1)}"
+        agrees = min(np.median(gain), gain.mean()) >= 0
+        results.append(Result(work, "NumPy, 1 thread", warm, peer_time, first, 10, agrees, note))
+    return results
 
 
 def run(quick: bool) -> list[Result]:
