@@ -92,6 +92,8 @@ def test_frequencies_are_repeated_rows(data, family):
 
 
 @pytest.mark.parametrize("column", ["w", "f"])
+# One of the inverse Gaussian samples has two maxima. Both fits must find the same one.
+@pytest.mark.filterwarnings("ignore:The likelihood has several maxima")
 def test_weight_zero_is_deletion(data, family, column):
     gone = data.index.isin([0, 7, 8])
     marked = data.assign(**{column: data[column].mask(gone, 0), "x": data.x.mask(gone, 1e6)})
