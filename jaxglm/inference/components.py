@@ -22,6 +22,7 @@ from jaxglm.models.mixture.problem import STARTS, MixtureProblem, Units, new_sta
 from jaxglm.models.mixture.result import MixtureFit
 from jaxglm.models.response import is_fractional
 from jaxglm.models.rowwise import as_arrays
+from jaxglm.models.seeds import entropy_of
 
 #: Data sets in one batch of refits.
 _BATCH = 20
@@ -171,7 +172,7 @@ def _refit_all(
     ).padded()
     rows = dataclasses.replace(fit._rows, **taken)
 
-    seeds = np.random.default_rng(seed if seed is None else check_count("seed", seed, least=0))
+    seeds = np.random.default_rng(entropy_of(seed))
     logliks = []
     with progress(replicates + 1, "bootstrap", "data sets") as advance:
         for first in range(0, replicates + 1, _BATCH):

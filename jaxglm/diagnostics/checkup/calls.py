@@ -84,8 +84,7 @@ def _call_of(fit: Any) -> tuple[str, dict[str, Any]]:
         options["firth"] = isinstance(fit, FirthFit) or None
         options["cov"] = None if fit._cov.kind in ("expected", "cluster") else fit._cov.kind
         options["lags"] = fit._cov.lags
-        return "glm_from_arrays" if fit.formula is None else "glm", options
-    if isinstance(fit, CustomFit):
+    if isinstance(fit, GLMFit | CustomFit):
         return "glm_from_arrays" if fit.formula is None else "glm", options
     saved = fit._to_saved()[0]
     options |= {name: saved[name] for name in _STRUCTURE if saved.get(name)}

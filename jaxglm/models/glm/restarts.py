@@ -53,10 +53,11 @@ def _is_higher(one: Solution, other: Solution) -> bool:
 
 
 def _is_suspect(problem: Problem, solution: Solution) -> bool:
-    family, live = problem.family, problem.rows.live
-    few = live.sum() <= min(_MOST_ROWS, _MOST_ROWS_FOR_A_COEFFICIENT * solution.rank)
-    plain = type(problem) is Problem and solution.converged
-    if not (few and plain and family.link.name in _NOT_CONVEX.get(family.name, ())):
+    family, plain = problem.family, type(problem) is Problem and solution.converged
+    if not (plain and family.link.name in _NOT_CONVEX.get(family.name, ())):
+        return False
+    live = problem.rows.live
+    if live.sum() > min(_MOST_ROWS, _MOST_ROWS_FOR_A_COEFFICIENT * solution.rank):
         return False
     # Under all these links, a row's loss is convex while y is within a third of its mean.
     mu = elementwise.mean(family, solution.linear_predictor)
