@@ -4,9 +4,9 @@ from . import core as core
 from . import datasets as datasets
 from . import diagnostics as diagnostics
 from . import plots as plots
-from .core.status import Status as Status
 from .diagnostics.checkup import check as check
 from .diagnostics.influence import influence as influence
+from .engine.status import Status as Status
 from .errors import AliasingWarning as AliasingWarning
 from .errors import BoundaryWarning as BoundaryWarning
 from .errors import ConvergenceWarning as ConvergenceWarning

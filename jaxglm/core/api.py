@@ -12,11 +12,12 @@ from jax import Array
 
 from jaxglm._compile import compiled
 from jaxglm.core.arrays import as_problem
-from jaxglm.core.density import solve_density
-from jaxglm.core.design import Design
-from jaxglm.core.glm import Hints, Solution, solve
-from jaxglm.core.glm_objective import Rows
-from jaxglm.core.variance_search import needs_search, solve_with_variance
+from jaxglm.engine.density import solve_density
+from jaxglm.engine.design import Design
+from jaxglm.engine.glm import Hints, Solution, solve
+from jaxglm.engine.glm_objective import Rows
+from jaxglm.engine.status import Status as Status
+from jaxglm.engine.variance_search import needs_search, solve_with_variance
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
 from jaxglm.families.custom import CustomFamily

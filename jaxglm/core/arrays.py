@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding
 
-from jaxglm.core.design import Design
-from jaxglm.core.glm_objective import Rows
+from jaxglm.engine.design import Design
+from jaxglm.engine.glm_objective import Rows
 from jaxglm.errors import InputError, PrecisionWarning, warn
 
 

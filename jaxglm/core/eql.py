@@ -8,8 +8,8 @@ from jax import Array
 from jaxglm._compile import compiled
 from jaxglm.core.api import linear_predictor, with_dispersion
 from jaxglm.core.arrays import as_problem
-from jaxglm.core.glm_objective import Rows
-from jaxglm.core.variance_search import has_eql
+from jaxglm.engine.glm_objective import Rows
+from jaxglm.engine.variance_search import has_eql
 from jaxglm.families import Family, as_family
 from jaxglm.families.quasi import log_response_variance
 from jaxglm.special.elementary import HALF_LOG_2PI

@@ -9,10 +9,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from jaxglm._checks import check_memory
-from jaxglm.core.design import Design
+from jaxglm.engine.design import Design
+from jaxglm.engine.padding import aligned_zeros, bucket
 from jaxglm.errors import InputError
 from jaxglm.formula.factors import Factor
-from jaxglm.formula.padding import aligned_zeros, bucket
 
 MOST_COLUMNS = 20_000
 # Below this many entries a dense matrix is fast, and its compiled code serves other formulas too.

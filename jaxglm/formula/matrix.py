@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.core.design import Design
+from jaxglm.engine.design import Design
+from jaxglm.engine.padding import aligned_zeros, bucket
 from jaxglm.errors import InputError
 from jaxglm.formula.columns import as_array, read_column
 from jaxglm.formula.layout import check_size
 from jaxglm.formula.messages import quote, unknown_column
-from jaxglm.formula.padding import aligned_zeros, bucket
 from jaxglm.formula.predictor import check_distinct
 from jaxglm.formula.table import Table, snapshot
 

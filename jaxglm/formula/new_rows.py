@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.core.design import Design
+from jaxglm.engine.design import Design
 from jaxglm.errors import InputError
 from jaxglm.formula.matrix import Matrix
 from jaxglm.formula.messages import describe_rows, unknown_column

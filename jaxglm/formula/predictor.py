@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.core.design import Design
+from jaxglm.engine.design import Design
 from jaxglm.errors import InputError
 from jaxglm.formula.factors import Factor, learn_factor
 from jaxglm.formula.layout import Layout, plan

@@ -10,11 +10,11 @@ from scipy import special
 from jaxglm._checks import check_choice, check_count, check_memory, listing
 from jaxglm._devices import spread_over
 from jaxglm._runtime import double_precision, lazy
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine.seeds import entropy_of
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import ConvergenceWarning, InputError, PrecisionWarning, warn
 from jaxglm.inference.resampling import Simulations, Units, check_resampling, cluster_codes
 from jaxglm.models.base import Fit, critical_value
-from jaxglm.models.seeds import entropy_of
 from jaxglm.models.summary import Summary
 
 Statistic = Callable[[pd.DataFrame], Any]

@@ -11,18 +11,18 @@ import pandas as pd
 from jaxglm._checks import check_count, check_memory
 from jaxglm._devices import map_devices, spread_over, whole_rounds
 from jaxglm._runtime import double_precision, progress
-from jaxglm.core.mixture.layout import Layout
-from jaxglm.core.mixture.search import best_for_responses
-from jaxglm.core.status import Status
+from jaxglm.engine.mixture.layout import Layout
+from jaxglm.engine.mixture.search import best_for_responses
+from jaxglm.engine.padding import pad
+from jaxglm.engine.rowwise import as_arrays
+from jaxglm.engine.seeds import entropy_of
+from jaxglm.engine.status import Status
 from jaxglm.errors import ConvergenceWarning, InputError, warn
-from jaxglm.formula.padding import pad
 from jaxglm.inference.result import HypothesisTest
 from jaxglm.models.censoring import Bounds, censor, limits_of
 from jaxglm.models.mixture.problem import STARTS, MixtureProblem, Units, new_starts
 from jaxglm.models.mixture.result import MixtureFit
 from jaxglm.models.response import is_fractional
-from jaxglm.models.rowwise import as_arrays
-from jaxglm.models.seeds import entropy_of
 
 #: Data sets in one batch of refits.
 _BATCH = 20

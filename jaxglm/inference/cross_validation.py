@@ -10,15 +10,17 @@ import pandas as pd
 from jaxglm._checks import check_count
 from jaxglm._devices import spread_over
 from jaxglm._runtime import double_precision
-from jaxglm.core.blocks import block_size
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine import elementwise
+from jaxglm.engine.blocks import block_size
+from jaxglm.engine.deletion.gears import delete_each
+from jaxglm.engine.rowwise import rowwise
+from jaxglm.engine.seeds import entropy_of, stream
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import ConvergenceWarning, FitWarning, InputError, warn
 from jaxglm.families import Family
 from jaxglm.inference.resampling import check_resampling, cluster_codes
-from jaxglm.models import elementwise
-from jaxglm.models.base import Fit
+from jaxglm.models.base import Fit, without_row
 from jaxglm.models.batch.refits import Refits, refit_each
-from jaxglm.models.deletions import delete_each, without_row
 from jaxglm.models.estimability import (
     free_directions,
     not_estimable,
@@ -26,8 +28,6 @@ from jaxglm.models.estimability import (
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.own.custom import CustomFit
 from jaxglm.models.own.mle import MLEFit
-from jaxglm.models.rowwise import rowwise
-from jaxglm.models.seeds import entropy_of, stream
 from jaxglm.models.summary import Summary
 
 #: A leave-one-out refit is within this many standard errors of its optimum.

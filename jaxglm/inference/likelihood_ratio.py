@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglm.core.status import Status
+from jaxglm.engine.status import Status
 from jaxglm.errors import ConvergenceWarning, InputError, warn
 from jaxglm.inference.nesting import estimated_parameters
 from jaxglm.inference.result import upper_tail

@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxglm._checks import listing
 from jaxglm._compile import compiled
-from jaxglm.core.basis import find_basis
-from jaxglm.core.design import Design
+from jaxglm.engine.basis import find_basis
+from jaxglm.engine.design import Design
+from jaxglm.engine.padding import pad
 from jaxglm.errors import InputError
 from jaxglm.families import Family, NegativeBinomial
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.formula import ModelFrame
-from jaxglm.formula.padding import pad
 from jaxglm.formula.predictor import Predictor
 from jaxglm.models.base import Fit, check_fit
 from jaxglm.models.glm.result import GLMFit

@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxglm._checks import check_count, check_level, listing
 from jaxglm._runtime import double_precision, lazy
-from jaxglm.core.status import Status
+from jaxglm.engine.status import Status
 from jaxglm.errors import ConvergenceWarning, InputError, warn
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.inference.profile_refits import Axis, Refits

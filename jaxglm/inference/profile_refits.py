@@ -8,17 +8,17 @@ import numpy as np
 
 from jaxglm._pytree import replace
 from jaxglm._runtime import lazy, progress
-from jaxglm.core.constrained import held_minima
-from jaxglm.core.newton import Box, Minimum
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine.chunks import batched_lapack
+from jaxglm.engine.constrained import held_minima
+from jaxglm.engine.newton import Box, Minimum
+from jaxglm.engine.rowwise import times
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import InputError
 from jaxglm.families.custom_variance import VarianceFunction
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.families.variance import EXPONENT_LIMIT
 from jaxglm.models.base import Fit, LocalModel
-from jaxglm.models.chunks import batched_lapack
 from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.rowwise import times
 from jaxglm.models.variance.problem import VarianceProblem, objective_of
 from jaxglm.models.variance.result import VarianceFit
 

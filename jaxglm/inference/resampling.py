@@ -8,15 +8,14 @@ import pandas as pd
 
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
+from jaxglm.engine import simulation
+from jaxglm.engine.seeds import stream
 from jaxglm.errors import InputError
 from jaxglm.formula import pad
-from jaxglm.models import simulation
 from jaxglm.models.base import Fit, check_converged
-from jaxglm.models.batch.lanes import take_rows
-from jaxglm.models.batch.refits import Refits, refit_each
+from jaxglm.models.batch.refits import Refits, refit_each, take_rows
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.response import is_fractional
-from jaxglm.models.seeds import stream
 
 #: With more units than this, the jackknife deletes random groups of them.
 _MOST_DELETIONS = 1000

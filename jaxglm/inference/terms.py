@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxglm._checks import listing
 from jaxglm._pytree import replace
-from jaxglm.core.design import Design
+from jaxglm.engine.design import Design
 from jaxglm.errors import InputError
 from jaxglm.formula import ModelFrame
 from jaxglm.formula.expressions import QUOTED

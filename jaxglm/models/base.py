@@ -1,7 +1,7 @@
 """What the results of all models share."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -11,9 +11,9 @@ from scipy import special
 from jaxglm import errors
 from jaxglm._checks import check_choice, check_level
 from jaxglm._runtime import lazy
-from jaxglm.core.newton import Box
-from jaxglm.core.objective import RowObjective
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine.estimate import LocalModel as LocalModel
+from jaxglm.engine.estimate import Refit as Refit
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import FitWarning, InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame, pad
@@ -30,24 +30,6 @@ class Note(NamedTuple):
 
     message: str
     category: type[FitWarning] | None = None
-
-
-class Refit(NamedTuple):
-    """A model's `_estimates` on reweighted rows, and a bound on the error in each."""
-
-    estimates: np.ndarray
-    error: np.ndarray
-    status: Status
-
-
-class LocalModel(NamedTuple):
-    """A fit as the minimum `theta` of a row objective, whose first rows are the fit's."""
-
-    objective: RowObjective
-    theta: np.ndarray
-    box: Box
-    #: Maps an (m, P) array of θ to the fit's `_estimates`.
-    to_estimates: Callable[[np.ndarray], np.ndarray]
 
 
 class Estimates:
@@ -311,3 +293,9 @@ def check_converged(fit: Any, purpose: str) -> None:
             f"The fit has the status '{fit.status}', so there is no estimate {purpose}. "
             f"{fit.status.message} See the notes in its summary."
         )
+
+
+def without_row(fit: Fit, row: int, start: np.ndarray | None) -> Refit:
+    frequencies = fit._frame.frequencies.copy()
+    frequencies[row] = 0
+    return fit._refit(frequencies, start)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxglm.core.censored import Censoring
+from jaxglm.engine.censored import Censoring
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame

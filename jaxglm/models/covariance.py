@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._checks import check_count
+from jaxglm.engine.rowwise import products
 from jaxglm.errors import InputError
 from jaxglm.formula import ModelFrame
-from jaxglm.models.rowwise import products
 
 KINDS = ("expected", "observed", "HC0", "HC1", "HC2", "HC3", "cluster", "newey-west")
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.core.basis import null_space
-from jaxglm.core.design import Design
+from jaxglm.engine.basis import null_space
+from jaxglm.engine.design import Design
+from jaxglm.engine.rowwise import fetch, times
 from jaxglm.errors import AliasingWarning, warn
-from jaxglm.models.rowwise import fetch, times
 
 
 def column_sizes(design: Design) -> np.ndarray:

@@ -9,6 +9,8 @@ import pandas as pd
 
 from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
+from jaxglm.engine.rowwise import times
+from jaxglm.engine.simulation import draw_around
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
 from jaxglm.formula import frame_without_response
@@ -16,8 +18,6 @@ from jaxglm.formula.table import snapshot
 from jaxglm.models.censoring import censor, check_limits, limit_argument
 from jaxglm.models.intercept.problem import Groups
 from jaxglm.models.response import is_fractional
-from jaxglm.models.rowwise import times
-from jaxglm.models.simulation import draw_around
 
 
 @double_precision

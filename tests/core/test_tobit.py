@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxglm._compile import compiled
-from jaxglm.core.censored import BoundedRows, CensoredObjective
-from jaxglm.core.objective import RowObjective
+from jaxglm.engine.censored import BoundedRows, CensoredObjective
+from jaxglm.engine.objective import RowObjective
 from jaxglm.families import Gaussian
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -17,13 +17,13 @@ from jaxglm.diagnostics.assumptions.working import (
     refuse_binary,
     span_of,
 )
+from jaxglm.engine.rowwise import rowwise
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.inference.result import HypothesisTest
 from jaxglm.models.base import Fit
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.response import is_fractional
-from jaxglm.models.rowwise import rowwise
 
 
 class Excess(NamedTuple):

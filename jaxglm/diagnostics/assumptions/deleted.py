@@ -17,13 +17,13 @@ from jaxglm.diagnostics.assumptions.working import (
     normal_scores,
 )
 from jaxglm.diagnostics.influence import influence
+from jaxglm.engine.rowwise import rowwise
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.inference.result import HypothesisTest
 from jaxglm.models.base import Fit
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.glm.robust import RobustFit
-from jaxglm.models.rowwise import rowwise
 
 
 @double_precision

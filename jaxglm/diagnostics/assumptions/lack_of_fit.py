@@ -14,9 +14,9 @@ from jaxglm.diagnostics.assumptions.working import (
     is_binary,
     known_dispersion,
 )
+from jaxglm.engine import elementwise
 from jaxglm.errors import InputError
 from jaxglm.inference.result import HypothesisTest, upper_tail
-from jaxglm.models import elementwise
 from jaxglm.models.base import Fit
 from jaxglm.models.glm.result import GLMFit
 

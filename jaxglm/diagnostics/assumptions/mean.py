@@ -8,17 +8,17 @@ from scipy import special
 
 from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
-from jaxglm.core.status import Status
 from jaxglm.diagnostics.assumptions.span import widened
 from jaxglm.diagnostics.assumptions.spread import fitted_values
 from jaxglm.diagnostics.assumptions.working import Working, known_dispersion
+from jaxglm.engine.rowwise import times
+from jaxglm.engine.status import Status
 from jaxglm.errors import InputError
 from jaxglm.formula import Predictor
 from jaxglm.inference.result import HypothesisTest
 from jaxglm.models.base import Fit
 from jaxglm.models.glm.problem import Problem
 from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.rowwise import times
 
 
 class _Added(NamedTuple):

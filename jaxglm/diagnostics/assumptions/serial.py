@@ -8,10 +8,10 @@ from scipy import linalg, special
 
 from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision
-from jaxglm.core.blocks import block_size
 from jaxglm.diagnostics.assumptions.quadratic_form import tails_at_zero
 from jaxglm.diagnostics.assumptions.span import Span, triangular
 from jaxglm.diagnostics.assumptions.working import Working, in_order
+from jaxglm.engine.blocks import block_size
 from jaxglm.errors import InputError
 from jaxglm.inference.result import HypothesisTest
 from jaxglm.models.base import Fit

@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from jaxglm._pytree import replace
-from jaxglm.core.basis import compiled_basis
-from jaxglm.core.design import Design
+from jaxglm.engine.basis import compiled_basis
+from jaxglm.engine.design import Design
+from jaxglm.engine.rowwise import fetch, squared_norms, times
 from jaxglm.formula import Predictor, pad
-from jaxglm.models.rowwise import fetch, squared_norms, times
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglm.diagnostics.assumptions.span import Span
+from jaxglm.engine import residuals
 from jaxglm.errors import InputError
-from jaxglm.models import residuals
 from jaxglm.models.base import Fit, check_converged
 from jaxglm.models.glm.notes import fits_perfectly
 from jaxglm.models.glm.result import GLMFit

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxglm.engine.rowwise import times
 from jaxglm.formula import ModelFrame, quote
-from jaxglm.models.rowwise import times
 
 
 class Regressor(NamedTuple):

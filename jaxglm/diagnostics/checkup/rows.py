@@ -11,8 +11,8 @@ from jaxglm.diagnostics.assumptions.working import as_glm
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.diagnostics.influence import influence
+from jaxglm.engine import residuals
 from jaxglm.errors import InputError, PrecisionWarning
-from jaxglm.models import residuals
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.glm.robust import RobustFit
 from jaxglm.models.response import is_fractional

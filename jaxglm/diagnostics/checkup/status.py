@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxglm._pytree import replace
-from jaxglm.core.status import Status
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import Examination
+from jaxglm.engine.status import Status
 from jaxglm.errors import BoundaryWarning, ConvergenceWarning, FitWarning, SeparationWarning
 from jaxglm.families import links
 from jaxglm.models.glm.result import GLMFit

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxglm._runtime import lazy
-from jaxglm.core.deletion import totals
 from jaxglm.diagnostics.influence.exact import Exact
+from jaxglm.engine.deletion import totals
+from jaxglm.engine.rowwise import squared_norms
 from jaxglm.errors import InputError
 from jaxglm.models.glm.firth import FirthFit
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.glm.ridge import RidgeFit
 from jaxglm.models.glm.robust import RobustFit
-from jaxglm.models.rowwise import squared_norms
 
 
 class _Adjusted(Exact):

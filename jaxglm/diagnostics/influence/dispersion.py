@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from jaxglm.models import elementwise
-from jaxglm.models.glm.dispersion import ml_dispersion, saturated_slope
+from jaxglm.engine import elementwise
+from jaxglm.engine.dispersion import ml_dispersion, saturated_slope
+from jaxglm.engine.rowwise import rowwise
 from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.rowwise import rowwise
 
 
 def refitted_loglik(

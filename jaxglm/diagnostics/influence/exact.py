@@ -9,17 +9,17 @@ import numpy as np
 
 from jaxglm._pytree import replace
 from jaxglm._runtime import lazy, progress
-from jaxglm.core.blocks import block_size
-from jaxglm.core.deletion import totals
-from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.objective import Predictors
-from jaxglm.core.status import is_converged
 from jaxglm.diagnostics.influence.one_step import OneStep
-from jaxglm.models.base import LocalModel, Refit
-from jaxglm.models.chunks import map_chunks
-from jaxglm.models.deletions import BATCH, Deletions, delete_each, finish, without_row
+from jaxglm.engine.blocks import block_size
+from jaxglm.engine.chunks import map_chunks
+from jaxglm.engine.deletion import totals
+from jaxglm.engine.deletion.gears import BATCH, Deletions, delete_each, finish
+from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.objective import Predictors
+from jaxglm.engine.rowwise import as_arrays
+from jaxglm.engine.status import is_converged
+from jaxglm.models.base import LocalModel, Refit, without_row
 from jaxglm.models.glm.problem import Problem
-from jaxglm.models.rowwise import as_arrays
 
 #: Up to this many rows, direct sums are as quick as compiling their series.
 _DIRECT_ROWS = 2048

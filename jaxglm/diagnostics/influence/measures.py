@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxglm._runtime import lazy
-from jaxglm.core.status import is_converged
+from jaxglm.engine.deletion.gears import Deletions, delete_each
+from jaxglm.engine.status import is_converged
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit
-from jaxglm.models.deletions import Deletions, delete_each, without_row
+from jaxglm.models.base import Fit, without_row
 
 
 class Measures:

@@ -6,14 +6,14 @@ The measures are defined here from a few sums at each refit; `exact` replaces th
 import numpy as np
 
 from jaxglm._runtime import lazy
-from jaxglm.core.status import Status
 from jaxglm.diagnostics.influence.dispersion import refitted_loglik
 from jaxglm.diagnostics.influence.measures import Measures
-from jaxglm.models import elementwise, residuals
+from jaxglm.engine import elementwise, residuals
+from jaxglm.engine.deletion.gears import Deletions
+from jaxglm.engine.rowwise import rowwise, times
+from jaxglm.engine.status import Status
 from jaxglm.models.covariance import heteroscedastic_meat
-from jaxglm.models.deletions import Deletions
 from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.rowwise import rowwise, times
 
 
 class OneStep(Measures):

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._runtime import progress
-from jaxglm.core.status import Status, is_converged
 from jaxglm.diagnostics.influence.measures import Measures
-from jaxglm.models import elementwise
+from jaxglm.engine import elementwise
+from jaxglm.engine.deletion.gears import Deletions
+from jaxglm.engine.rowwise import times
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.models.base import Fit
-from jaxglm.models.deletions import Deletions
 from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.rowwise import times
 
 
 def scaled(fit: Fit, rows: Any, share: float = 0.0) -> np.ndarray:

@@ -9,14 +9,14 @@ import pandas as pd
 
 from jaxglm._checks import check_count
 from jaxglm._runtime import double_precision
-from jaxglm.core.status import is_converged
 from jaxglm.diagnostics.influence import reweighting
 from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.diagnostics.influence.selection import check_glm, deletable, positions_in, used_rows
+from jaxglm.engine.rowwise import times
+from jaxglm.engine.status import is_converged
 from jaxglm.errors import InputError
 from jaxglm.models.base import Fit
 from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.rowwise import times
 
 #: Pairs are sought among this many rows of high leverage, and as many of high Cook's distance.
 _CANDIDATES = 250

@@ -9,17 +9,17 @@ from jax import Array
 
 from jaxglm._pytree import record
 from jaxglm._runtime import lazy
-from jaxglm.core.deletion import totals
-from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.objective import Predictors
-from jaxglm.core.variance_objective import JointObjective
 from jaxglm.diagnostics.influence.exact import Exact, Points
 from jaxglm.diagnostics.influence.one_step import OneStep
+from jaxglm.engine.deletion import totals
+from jaxglm.engine.deletion.gears import Deletions
+from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.objective import Predictors
+from jaxglm.engine.rowwise import as_arrays
+from jaxglm.engine.variance_objective import JointObjective
 from jaxglm.families import Family
 from jaxglm.models.base import LocalModel
-from jaxglm.models.deletions import Deletions
 from jaxglm.models.glm.problem import Problem
-from jaxglm.models.rowwise import as_arrays
 from jaxglm.models.variance.result import VarianceFit
 
 

@@ -9,12 +9,12 @@ import pandas as pd
 from jaxglm._checks import check_choice
 from jaxglm._compile import compiled
 from jaxglm._runtime import double_precision
-from jaxglm.core.deletion.pivot import Deleted, Pivot, make_pivot
 from jaxglm.diagnostics.influence import influence, reweighting
 from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.diagnostics.influence.selection import check_glm, positions_in, used_rows
+from jaxglm.engine.chunks import map_chunks
+from jaxglm.engine.deletion.pivot import Deleted, Pivot, make_pivot
 from jaxglm.errors import InputError
-from jaxglm.models.chunks import map_chunks
 from jaxglm.models.glm.result import GLMFit
 
 

@@ -9,13 +9,13 @@ import pandas as pd
 from jaxglm._checks import check_choice, check_count
 from jaxglm._runtime import double_precision, lazy
 from jaxglm.diagnostics.plot_data import replicates
+from jaxglm.engine import residuals
+from jaxglm.engine.rowwise import rowwise
 from jaxglm.errors import InputError
-from jaxglm.models import residuals
 from jaxglm.models.base import check_fit
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.intercept.result import RandomInterceptFit
 from jaxglm.models.response import prior_weights
-from jaxglm.models.rowwise import rowwise
 
 # Limits on all simulations of a plot together: rows, and multiply-adds of one Newton step each.
 _MOST_VALUES = 500_000

@@ -10,8 +10,8 @@ from jaxglm._checks import check_level
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.smooth import Curve
+from jaxglm.engine import elementwise
 from jaxglm.errors import InputError
-from jaxglm.models import elementwise
 from jaxglm.models.response import distribution_weights
 
 _ENVELOPE_DRAWS = 199

@@ -11,8 +11,8 @@ from jaxglm.diagnostics.plot_data.scatter import Scatter, scatter
 from jaxglm.diagnostics.plot_data.smooth import Curve
 from jaxglm.diagnostics.plot_data.trends import require_glm
 from jaxglm.diagnostics.plot_data.variables import Axis, read_axis
+from jaxglm.engine.rowwise import products, times
 from jaxglm.errors import InputError
-from jaxglm.models.rowwise import products, times
 
 
 @double_precision

@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
-from jaxglm.core.basis import Basis
-from jaxglm.core.glm import Solution, describe
-from jaxglm.core.glm_objective import GLMObjective
-from jaxglm.core.newton import minimize
+from jaxglm.engine import elementwise, simulation
+from jaxglm.engine.basis import Basis
+from jaxglm.engine.glm import Solution, describe
+from jaxglm.engine.glm_objective import GLMObjective
+from jaxglm.engine.newton import minimize
+from jaxglm.engine.padding import pad
 from jaxglm.families.lognormal import LogNormal
-from jaxglm.formula.padding import pad
-from jaxglm.models import elementwise, simulation
 from jaxglm.models.glm.problem import Problem
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.response import is_fractional

@@ -19,10 +19,10 @@ from jaxglm.diagnostics.plot_data.variables import (
     predict_along,
     read_axis,
 )
+from jaxglm.engine import elementwise, residuals
+from jaxglm.engine.rowwise import rowwise
 from jaxglm.errors import InputError
-from jaxglm.models import elementwise, residuals
 from jaxglm.models.censoring import bounds_of
-from jaxglm.models.rowwise import rowwise
 
 _MOST_GROUPS = 8
 

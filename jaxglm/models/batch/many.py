@@ -10,11 +10,11 @@ from scipy import special
 
 from jaxglm._checks import listing
 from jaxglm._runtime import double_precision, progress
-from jaxglm.core.lanes import Lanes, Model
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine.batches import run_lanes, suits_lanes
+from jaxglm.engine.lanes import Lanes, Model
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import ConvergenceWarning, InputError, PrecisionWarning, warn
 from jaxglm.families import Family, Tweedie, as_family
-from jaxglm.models.batch.lanes import run_lanes, suits_lanes
 from jaxglm.models.batch.many_input import Groups, Responses
 from jaxglm.models.glm.api import assemble
 from jaxglm.models.placement import placed

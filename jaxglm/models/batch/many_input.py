@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxglm.engine.batches import FEWEST_LANES, height_for
 from jaxglm.errors import InputError
 from jaxglm.formula import ModelFrame, build_frame, frame_without_response, scope
 from jaxglm.formula.columns import read_column
@@ -15,7 +16,7 @@ from jaxglm.formula.predictor import RightSide
 from jaxglm.formula.response import LeftSide
 from jaxglm.formula.syntax import parse_formula
 from jaxglm.formula.table import Table, snapshot
-from jaxglm.models.batch.lanes import FEWEST_LANES, height_for, take_rows
+from jaxglm.models.batch.refits import take_rows
 from jaxglm.models.response import prior_weights
 
 #: Padding by this many rows costs less than compiling for another height.

@@ -1,20 +1,23 @@
 """Refit one model many times, with other frequencies or other responses."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxglm._runtime import progress
-from jaxglm.core.basis import working_design
-from jaxglm.core.lanes import Lanes, Model
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine.basis import working_design
+from jaxglm.engine.batches import FEWEST_LANES, height_for, run_lanes, suits_lanes
+from jaxglm.engine.lanes import Lanes, Model
+from jaxglm.engine.rowwise import fetch
+from jaxglm.engine.status import Status, is_converged
+from jaxglm.formula import ModelFrame, Predictor, pad
 from jaxglm.models.base import Fit, Refit
-from jaxglm.models.batch.lanes import FEWEST_LANES, height_for, run_lanes, suits_lanes
 from jaxglm.models.glm.problem import Problem
 from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.rowwise import fetch
 
 
 class Refits(NamedTuple):
@@ -95,3 +98,27 @@ def _refit_lanes(
     status = lanes.status.astype(np.int32)
     status[(status == Status.CONVERGED) & ~free.all()] = Status.ALIASED
     return lanes._replace(estimates=estimates, status=status, settled=lanes.settled & complete)
+
+
+def take_rows(frame: ModelFrame, rows: np.ndarray, y: np.ndarray) -> ModelFrame:
+    """The frame on some of its used rows, with these responses. It knows no other rows."""
+
+    def take(predictor: Predictor) -> Predictor:
+        design = jax.tree.map(lambda a: pad(a[rows]), predictor.padded)
+        return dataclasses.replace(predictor, padded=design, n=len(rows))
+
+    trials = frame.response.trials
+    return dataclasses.replace(
+        frame,
+        index=pd.RangeIndex(len(rows)),
+        used=np.ones(len(rows), bool),
+        response=dataclasses.replace(
+            frame.response, values=y, trials=None if trials is None else trials[rows]
+        ),
+        predictor=take(frame.predictor),
+        weights=frame.weights[rows],
+        frequencies=frame.frequencies[rows],
+        offset=frame.offset[rows],
+        extra_predictors={role: take(own) for role, own in frame.extra_predictors.items()},
+        extra_columns={},
+    )

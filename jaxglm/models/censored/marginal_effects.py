@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxglm.core.design import Design
+from jaxglm.engine.design import Design
+from jaxglm.engine.rowwise import times
 from jaxglm.errors import InputError
 from jaxglm.families import links
 from jaxglm.formula import ModelFrame
 from jaxglm.models.censored.prediction import Quantity, Setting
-from jaxglm.models.rowwise import times
 
 #: Central differences over this share of a scale balance rounding against curvature.
 _STEP = 1e-5

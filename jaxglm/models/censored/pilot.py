@@ -7,15 +7,15 @@ cannot take a finite maximum away, and that the columns are well conditioned as 
 import jax
 import numpy as np
 
-from jaxglm.core.basis import Basis
-from jaxglm.core.censored import needs_positive_predictor
-from jaxglm.core.newton import descend
-from jaxglm.core.status import Status
+from jaxglm.engine.basis import Basis
+from jaxglm.engine.censored import needs_positive_predictor
+from jaxglm.engine.newton import descend
+from jaxglm.engine.rowwise import fetch
+from jaxglm.engine.status import Status
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
 from jaxglm.models.censoring import Bounds
 from jaxglm.models.likelihood.problem import LikelihoodProblem, Outcome, padded_rows
-from jaxglm.models.rowwise import fetch
 
 _PILOT_ROWS = 8192
 #: Beyond this condition number, a Hessian gives standard errors fewer than eight digits.

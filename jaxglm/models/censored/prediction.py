@@ -9,10 +9,10 @@ from jax import Array
 from scipy import special
 
 from jaxglm._pytree import record, static
-from jaxglm.core.design import Design
+from jaxglm.engine.design import Design
+from jaxglm.engine.rowwise import rowwise, times
 from jaxglm.families import Family
 from jaxglm.families.censoring import response_mean, truncated_mean, truncated_moments
-from jaxglm.models.rowwise import rowwise, times
 
 #: Each kind of prediction, and the name of the Series that holds it.
 KINDS = {

@@ -10,13 +10,16 @@ from scipy import special
 from jaxglm._checks import check_choice
 from jaxglm._compile import compiled
 from jaxglm._runtime import double_precision, lazy
-from jaxglm.core.censored import needs_positive_predictor
-from jaxglm.core.objective import predictors
+from jaxglm.engine import intervals as prediction
+from jaxglm.engine import simulation
+from jaxglm.engine.censored import needs_positive_predictor
+from jaxglm.engine.objective import predictors
+from jaxglm.engine.rowwise import rowwise, squared_norms, times
 from jaxglm.errors import FitWarning, InputError, warn
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
 from jaxglm.formula.table import snapshot
-from jaxglm.models import prediction, simulation, storage
+from jaxglm.models import storage
 from jaxglm.models.base import LocalModel, critical_value
 from jaxglm.models.censored import marginal_effects as effects
 from jaxglm.models.censored.pilot import solve_from_pilot
@@ -32,7 +35,6 @@ from jaxglm.models.censoring import bounds_of, censor, limits_of
 from jaxglm.models.covariance import Covariance
 from jaxglm.models.likelihood.problem import LikelihoodProblem
 from jaxglm.models.likelihood.result import LikelihoodFit
-from jaxglm.models.rowwise import rowwise, squared_norms, times
 
 
 @storage.saved_as("censored_glm")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxglm._runtime import double_precision
-from jaxglm.core.glm import Solution
-from jaxglm.core.status import Status
-from jaxglm.core.variance_search import needs_search
+from jaxglm.engine.glm import Solution
+from jaxglm.engine.status import Status
+from jaxglm.engine.variance_search import needs_search
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
 from jaxglm.families.custom import CustomFamily

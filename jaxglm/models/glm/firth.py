@@ -6,15 +6,15 @@ from typing import Self
 import numpy as np
 
 from jaxglm._runtime import lazy
-from jaxglm.core import firth
-from jaxglm.core.glm import Hints, Solution
+from jaxglm.engine import firth
+from jaxglm.engine.glm import Hints, Solution
+from jaxglm.engine.rowwise import fetch
 from jaxglm.errors import InputError
 from jaxglm.families import Binomial, Family, Poisson, links
 from jaxglm.formula import ModelFrame
 from jaxglm.models.base import Note
 from jaxglm.models.glm.problem import Problem
 from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.rowwise import fetch
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxglm._checks import listing
-from jaxglm.core.glm import Solution
-from jaxglm.core.status import Status
+from jaxglm.engine.glm import Solution
+from jaxglm.engine.status import Status
 from jaxglm.errors import (
     AliasingWarning,
     BoundaryWarning,

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxglm._checks import check_choice
-from jaxglm.core.design import Design
+from jaxglm.engine import elementwise
+from jaxglm.engine import intervals as prediction
+from jaxglm.engine.design import Design
+from jaxglm.engine.rowwise import squared_norms, times
 from jaxglm.errors import FitWarning, InputError, warn
 from jaxglm.families.lognormal import LogNormal
-from jaxglm.models import elementwise, prediction
 from jaxglm.models.base import critical_value
 from jaxglm.models.glm.state import GLMState
-from jaxglm.models.rowwise import squared_norms, times
 
 
 def predict(

@@ -6,22 +6,22 @@ from typing import Any, Self
 import numpy as np
 
 from jaxglm._pytree import replace
-from jaxglm.core.basis import working_design
-from jaxglm.core.design import Design
-from jaxglm.core.glm import Hints, Solution, solve
-from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.status import Status
+from jaxglm.engine import elementwise
+from jaxglm.engine.basis import working_design
+from jaxglm.engine.design import Design
+from jaxglm.engine.glm import Hints, Solution, solve
+from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.padding import pad
+from jaxglm.engine.rowwise import as_arrays, fetch
+from jaxglm.engine.status import Status
+from jaxglm.engine.tall import max_inflation, solve_tall
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
-from jaxglm.formula.padding import pad
-from jaxglm.models import elementwise
 from jaxglm.models.estimability import (
     column_sizes,
     free_directions,
 )
-from jaxglm.models.glm.tall import max_inflation, solve_tall
 from jaxglm.models.response import prior_weights
-from jaxglm.models.rowwise import as_arrays, fetch
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ follows some rows at the cost of others, so fits under random weights lead to th
 import numpy as np
 
 from jaxglm._pytree import replace
-from jaxglm.core.glm import Solution
+from jaxglm.engine import elementwise
+from jaxglm.engine.glm import Solution
 from jaxglm.errors import FitWarning
-from jaxglm.models import elementwise
 from jaxglm.models.base import Note
 from jaxglm.models.glm.problem import Problem
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision, lazy
-from jaxglm.core.design import Design
-from jaxglm.core.status import Status
+from jaxglm.engine import elementwise, residuals, simulation
+from jaxglm.engine.design import Design
+from jaxglm.engine.status import Status
 from jaxglm.families.lognormal import LogNormal
-from jaxglm.models import elementwise, residuals, simulation
 from jaxglm.models.covariance import Covariance
 from jaxglm.models.glm.prediction import predict
 from jaxglm.models.glm.problem import Problem

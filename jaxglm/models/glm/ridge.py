@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxglm._pytree import replace
 from jaxglm._runtime import lazy
-from jaxglm.core.glm import Solution
+from jaxglm.engine.glm import Solution
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame

@@ -13,10 +13,11 @@ from jaxglm._checks import check_choice, listing
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, epsilon, lazy
-from jaxglm.core.blocks import sum_rows
-from jaxglm.core.design import Design
-from jaxglm.core.glm import Solution
-from jaxglm.core.status import Status
+from jaxglm.engine.blocks import sum_rows
+from jaxglm.engine.design import Design
+from jaxglm.engine.glm import Solution
+from jaxglm.engine.rowwise import fetch, times
+from jaxglm.engine.status import Status
 from jaxglm.errors import ConvergenceWarning, FitWarning, InputError
 from jaxglm.families import Gaussian
 from jaxglm.formula import bucket, build_frame, pad
@@ -27,7 +28,6 @@ from jaxglm.models.glm.problem import Problem
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.placement import found_in, placed
 from jaxglm.models.response import check_response
-from jaxglm.models.rowwise import fetch, times
 from jaxglm.models.summary import Summary, number
 
 _MAX_ROUNDS = 2000

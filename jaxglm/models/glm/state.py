@@ -10,19 +10,20 @@ import pandas as pd
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm._runtime import lazy
-from jaxglm.core.glm import Solution
-from jaxglm.core.status import Status
+from jaxglm.engine import elementwise, residuals
+from jaxglm.engine.dispersion import ml_dispersion, saturated_slope
+from jaxglm.engine.glm import Solution
+from jaxglm.engine.rowwise import rowwise, squared_norms
+from jaxglm.engine.status import Status
 from jaxglm.errors import InputError
 from jaxglm.families import links
 from jaxglm.formula import ModelFrame
-from jaxglm.models import covariance, elementwise, residuals
+from jaxglm.models import covariance
 from jaxglm.models.base import Fit, LocalModel, Note, Refit
 from jaxglm.models.covariance import Covariance
-from jaxglm.models.glm.dispersion import ml_dispersion, saturated_slope
 from jaxglm.models.glm.notes import solution_notes
 from jaxglm.models.glm.problem import Problem, estimates_of
 from jaxglm.models.response import is_fractional
-from jaxglm.models.rowwise import rowwise, squared_norms
 
 
 class GLMState(Fit):

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxglm._checks import check_choice, check_count
 from jaxglm._runtime import double_precision
-from jaxglm.core.censored import is_normal_in_predictor
+from jaxglm.engine.censored import is_normal_in_predictor
 from jaxglm.errors import InputError
 from jaxglm.families import Family, links
 from jaxglm.formula import ModelFrame, bucket, build_frame

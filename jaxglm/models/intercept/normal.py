@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxglm._pytree import replace
 from jaxglm._runtime import lazy
-from jaxglm.core.random_intercept import Posterior
+from jaxglm.engine.random_intercept import Posterior
 from jaxglm.errors import PrecisionWarning
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame

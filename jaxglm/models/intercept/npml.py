@@ -13,7 +13,8 @@ from scipy import special
 
 from jaxglm._checks import check_count
 from jaxglm._runtime import lazy
-from jaxglm.core.random_intercept import Posterior
+from jaxglm.engine.random_intercept import Posterior
+from jaxglm.engine.rowwise import rowwise, times
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.families.censoring import censored_log_prob
@@ -25,7 +26,6 @@ from jaxglm.models.intercept.result import RandomInterceptFit
 from jaxglm.models.likelihood.problem import Outcome
 from jaxglm.models.mixture.problem import Options
 from jaxglm.models.mixture.result import MixtureFit
-from jaxglm.models.rowwise import rowwise, times
 
 
 @storage.saved_as("random_intercept_npml")

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._pytree import replace
-from jaxglm.core.censored import is_normal_in_predictor
-from jaxglm.core.newton import Minimum
-from jaxglm.core.random_intercept import MarginalObjective, Posterior, hermite_rule, posterior
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine.censored import is_normal_in_predictor
+from jaxglm.engine.newton import Minimum
+from jaxglm.engine.padding import pad
+from jaxglm.engine.random_intercept import MarginalObjective, Posterior, hermite_rule, posterior
+from jaxglm.engine.rowwise import fetch
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.families import Family, links
 from jaxglm.formula import ModelFrame
-from jaxglm.formula.padding import pad
 from jaxglm.models.censoring import Bounds
 from jaxglm.models.likelihood.problem import LikelihoodProblem
-from jaxglm.models.rowwise import fetch
 
 
 class Groups(NamedTuple):

@@ -8,18 +8,18 @@ import pandas as pd
 
 from jaxglm._checks import check_choice, listing
 from jaxglm._runtime import double_precision, lazy
-from jaxglm.core.random_intercept import Posterior
+from jaxglm.engine import elementwise, residuals
+from jaxglm.engine.random_intercept import Posterior
+from jaxglm.engine.rowwise import rowwise, times
+from jaxglm.engine.seeds import generator
+from jaxglm.engine.simulation import draw_around
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.families.censoring import response_mean
-from jaxglm.models import elementwise, residuals
 from jaxglm.models.base import critical_value
 from jaxglm.models.censoring import censor, limits_of
 from jaxglm.models.intercept.problem import Groups
 from jaxglm.models.likelihood.result import LikelihoodFit
-from jaxglm.models.rowwise import rowwise, times
-from jaxglm.models.seeds import generator
-from jaxglm.models.simulation import draw_around
 
 _KINDS = ("conditional", "marginal", "typical")
 

@@ -8,28 +8,27 @@ import numpy as np
 
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
-from jaxglm.core.basis import Basis
-from jaxglm.core.censored import (
+from jaxglm.engine import elementwise, existence
+from jaxglm.engine.basis import Basis
+from jaxglm.engine.censored import (
     BoundedRows,
     CensoredObjective,
     Censoring,
     needs_positive_predictor,
     prepare,
 )
-from jaxglm.core.design import Design
-from jaxglm.core.glm_objective import Rows
-from jaxglm.core.newton import Box, Minimum, descend
-from jaxglm.core.objective import predictors
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine.design import Design
+from jaxglm.engine.glm_objective import Rows
+from jaxglm.engine.newton import Box, Minimum, descend
+from jaxglm.engine.objective import predictors
+from jaxglm.engine.padding import pad
+from jaxglm.engine.rowwise import as_arrays, fetch, times
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.families import Family, links
 from jaxglm.formula import ModelFrame
-from jaxglm.formula.padding import pad
-from jaxglm.models import elementwise
 from jaxglm.models.censoring import Bounds
 from jaxglm.models.covariance import interior_root
 from jaxglm.models.glm.problem import Problem
-from jaxglm.models.likelihood import existence
-from jaxglm.models.rowwise import as_arrays, fetch, times
 
 #: The search ends with a Newton step under this many standard errors, which leaves its square.
 _TOLERANCE = 1e-7

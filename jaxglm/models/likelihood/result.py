@@ -8,7 +8,9 @@ import pandas as pd
 from jaxglm._checks import listing
 from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, lazy
-from jaxglm.core.status import Status, status_named
+from jaxglm.engine import elementwise, residuals
+from jaxglm.engine.rowwise import times
+from jaxglm.engine.status import Status, status_named
 from jaxglm.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -18,13 +20,11 @@ from jaxglm.errors import (
 from jaxglm.families import Family, as_family
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.formula import ModelFrame
-from jaxglm.models import elementwise, residuals
 from jaxglm.models.base import Fit, Note, Refit
 from jaxglm.models.censoring import Bounds, bounds_of
 from jaxglm.models.glm.notes import aliasing_notes
 from jaxglm.models.likelihood.problem import Outcome
 from jaxglm.models.response import check_response, distribution_weights
-from jaxglm.models.rowwise import times
 from jaxglm.models.summary import Summary, number
 
 _RUNAWAY = {

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxglm._checks import check_count
 from jaxglm._runtime import double_precision
-from jaxglm.core.mixture.layout import spread_of
+from jaxglm.engine.mixture.layout import spread_of
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
 from jaxglm.formula import ModelFrame, build_frame

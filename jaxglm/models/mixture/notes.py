@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._checks import listing
-from jaxglm.core.mixture.layout import Parameters
-from jaxglm.core.mixture.search import Outcomes
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine.mixture.layout import Parameters
+from jaxglm.engine.mixture.search import Outcomes
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import BoundaryWarning, ConvergenceWarning, SeparationWarning
 from jaxglm.models.base import Note
 

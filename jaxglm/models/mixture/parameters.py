@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._checks import listing
-from jaxglm.core.mixture.layout import Layout, Parameters
+from jaxglm.engine.mixture.layout import Layout, Parameters
 from jaxglm.errors import InputError
 from jaxglm.formula import ModelFrame
 from jaxglm.models.mixture.problem import Units

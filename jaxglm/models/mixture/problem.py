@@ -14,22 +14,22 @@ from jaxglm._compile import compiled
 from jaxglm._devices import map_devices, whole_rounds
 from jaxglm._pytree import replace
 from jaxglm._runtime import progress
-from jaxglm.core.mixture import starts as kinds
-from jaxglm.core.mixture.api import checked_layout
-from jaxglm.core.mixture.finish import finish
-from jaxglm.core.mixture.layout import Layout, Parameters
-from jaxglm.core.mixture.likelihood import Observations
-from jaxglm.core.mixture.mcem import Schedule
-from jaxglm.core.mixture.problem import Problem, prepare
-from jaxglm.core.mixture.search import Method, best_of, conclude, search
-from jaxglm.core.status import Status
+from jaxglm.core.mixture import checked_layout
+from jaxglm.engine.mixture import starts as kinds
+from jaxglm.engine.mixture.finish import finish
+from jaxglm.engine.mixture.layout import Layout, Parameters
+from jaxglm.engine.mixture.likelihood import Observations
+from jaxglm.engine.mixture.mcem import Schedule
+from jaxglm.engine.mixture.problem import Problem, prepare
+from jaxglm.engine.mixture.search import Method, best_of, conclude, search
+from jaxglm.engine.padding import pad
+from jaxglm.engine.rowwise import as_arrays, fetch
+from jaxglm.engine.status import Status
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
-from jaxglm.formula.padding import pad
 from jaxglm.formula.syntax import parse_formula
 from jaxglm.models.censoring import Bounds, bounds_of
-from jaxglm.models.rowwise import as_arrays, fetch
 
 #: The default number of starts, and the size of a batch: any number of them shares one program.
 STARTS = 20

@@ -9,7 +9,7 @@ from scipy import special
 from jaxglm._checks import check_choice
 from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, lazy
-from jaxglm.core.status import Status
+from jaxglm.engine.status import Status
 from jaxglm.models import storage
 from jaxglm.models.base import critical_value
 from jaxglm.models.censoring import censor, limits_of

@@ -11,17 +11,17 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from jaxglm.core.mixture.layout import Parameters, spread_of
+from jaxglm.engine import residuals, simulation
+from jaxglm.engine.mixture.layout import Parameters, spread_of
+from jaxglm.engine.padding import pad
+from jaxglm.engine.rowwise import as_arrays, rowwise
+from jaxglm.engine.seeds import generator, random_key
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.families.censoring import censored_log_prob, response_mean
-from jaxglm.formula.padding import pad
-from jaxglm.models import residuals, simulation
 from jaxglm.models.censoring import Bounds
 from jaxglm.models.mixture.problem import Units
 from jaxglm.models.response import is_fractional
-from jaxglm.models.rowwise import as_arrays, rowwise
-from jaxglm.models.seeds import generator, random_key
 
 
 @dataclass(frozen=True)

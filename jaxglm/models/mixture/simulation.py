@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.core.mixture.layout import spread_of
+from jaxglm.engine.mixture.layout import spread_of
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._runtime import lazy
-from jaxglm.core.mixture.layout import Parameters
-from jaxglm.core.mixture.problem import Problem
-from jaxglm.core.mixture.search import Outcomes
-from jaxglm.core.status import Status, status_named
+from jaxglm.engine.mixture.layout import Parameters
+from jaxglm.engine.mixture.problem import Problem
+from jaxglm.engine.mixture.search import Outcomes
+from jaxglm.engine.status import Status, status_named
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame, pad

@@ -7,20 +7,20 @@ import pandas as pd
 
 from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision, lazy
-from jaxglm.core.newton import Minimum
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine import elementwise, existence
+from jaxglm.engine import intervals as prediction
+from jaxglm.engine.newton import Minimum
+from jaxglm.engine.rowwise import squared_norms
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import BoundaryWarning, InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
-from jaxglm.models import elementwise, prediction
 from jaxglm.models.base import LocalModel, Note, critical_value
 from jaxglm.models.censoring import bounds_of
 from jaxglm.models.glm.notes import aliasing_notes
-from jaxglm.models.likelihood import existence
 from jaxglm.models.likelihood.problem import LikelihoodProblem
 from jaxglm.models.likelihood.result import LikelihoodFit
 from jaxglm.models.own.regularity import escaping_parameters, flat_parameters, search_notes, tracing
-from jaxglm.models.rowwise import squared_norms
 
 
 def assemble_custom(frame: ModelFrame, family: Family, **options: Any) -> "CustomFit":

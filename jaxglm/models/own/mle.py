@@ -9,19 +9,19 @@ import pandas as pd
 
 from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision, lazy
-from jaxglm.core import row_likelihood
-from jaxglm.core.newton import Box, Minimum, descend
-from jaxglm.core.row_likelihood import DataRows, RowLikelihood, RowModel
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine import row_likelihood
+from jaxglm.engine.chunks import map_chunks
+from jaxglm.engine.newton import Box, Minimum, descend
+from jaxglm.engine.row_likelihood import DataRows, RowLikelihood, RowModel
+from jaxglm.engine.rowwise import fetch
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame, bucket, frame_without_response, pad
 from jaxglm.models.base import Fit, LocalModel, Note, Refit
-from jaxglm.models.chunks import map_chunks
 from jaxglm.models.own.mle_input import read_data, read_parameters, traced_model
 from jaxglm.models.own.regularity import escaping_parameters, flat_parameters, search_notes
 from jaxglm.models.placement import found_in, placed
-from jaxglm.models.rowwise import fetch
 from jaxglm.models.summary import Summary, number
 
 #: The search ends with a Newton step under this many standard errors, which leaves its square.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._checks import listing
-from jaxglm.core.row_likelihood import RowModel
+from jaxglm.engine.row_likelihood import RowModel
 from jaxglm.errors import InputError
 from jaxglm.formula.columns import read_column
 from jaxglm.formula.table import snapshot

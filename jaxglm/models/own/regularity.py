@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxglm._checks import listing
 from jaxglm._runtime import epsilon
-from jaxglm.core.density import UNSTEADY
-from jaxglm.core.status import Status, is_converged
+from jaxglm.engine.density import UNSTEADY
+from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import ConvergenceWarning, InputError, SeparationWarning
 from jaxglm.models.base import Note
 

@@ -16,7 +16,7 @@ import numpy as np
 import jaxglm
 from jaxglm.families import Family
 
-_LAYER = "jaxglm.core."
+_LAYER = "jaxglm.engine."
 
 
 class _Stale(Exception):
@@ -45,7 +45,7 @@ def _version() -> str:
 
 @functools.cache
 def _digest() -> str:
-    sources = sorted((Path(jaxglm.__file__).parent / "core").glob("*.py"))
+    sources = sorted((Path(jaxglm.__file__).parent / "engine").glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxglm._pytree import replace
-from jaxglm.core.glm import Solution
+from jaxglm.engine.glm import Solution
+from jaxglm.engine.rowwise import as_arrays
 from jaxglm.errors import FitWarning, warn
 from jaxglm.formula import ModelFrame
 from jaxglm.models.covariance import Covariance
@@ -16,7 +17,6 @@ from jaxglm.models.glm.problem import Problem
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.glm.ridge import RidgeFit
 from jaxglm.models.glm.robust import RobustFit, RobustProblem
-from jaxglm.models.rowwise import as_arrays
 from jaxglm.models.storage.cache import from_cache, to_cache
 
 MODELS = ("glm", "robust_lm")

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxglm.core.status import Status, status_named
+from jaxglm.engine.status import Status, status_named
 from jaxglm.errors import InputError
 from jaxglm.families import Family, links
 from jaxglm.families.variance import Variance

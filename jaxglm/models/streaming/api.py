@@ -10,22 +10,22 @@ import pandas as pd
 
 from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision
-from jaxglm.core.basis import compiled_basis, working_design
-from jaxglm.core.design import Design
-from jaxglm.core.glm import Solution
-from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.status import Status
-from jaxglm.core.variance_search import needs_search
+from jaxglm.engine import passes
+from jaxglm.engine.basis import compiled_basis, working_design
+from jaxglm.engine.design import Design
+from jaxglm.engine.glm import Solution
+from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.rowwise import as_arrays, fetch
+from jaxglm.engine.status import Status
+from jaxglm.engine.variance_search import needs_search
 from jaxglm.errors import BoundaryWarning, ConvergenceWarning, InputError, SeparationWarning
 from jaxglm.families import Family, as_family
 from jaxglm.formula import frame_from_arrays
 from jaxglm.models.base import Note
-from jaxglm.models.glm import passes
 from jaxglm.models.glm.notes import aliasing_notes
 from jaxglm.models.glm.problem import Problem, estimates_of
 from jaxglm.models.placement import found_in, placed
 from jaxglm.models.response import check_response
-from jaxglm.models.rowwise import as_arrays, fetch
 from jaxglm.models.streaming.result import StreamedFit
 
 _SAMPLE = 8192

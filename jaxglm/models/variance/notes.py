@@ -9,9 +9,11 @@ from jax import Array
 
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
-from jaxglm.core.glm import Solution
-from jaxglm.core.status import Status, is_converged
-from jaxglm.core.variance_search import VarianceSolution, has_eql
+from jaxglm.engine import elementwise
+from jaxglm.engine.glm import Solution
+from jaxglm.engine.rowwise import as_arrays, rowwise
+from jaxglm.engine.status import Status, is_converged
+from jaxglm.engine.variance_search import VarianceSolution, has_eql
 from jaxglm.errors import BoundaryWarning, ConvergenceWarning, InputError, PrecisionWarning
 from jaxglm.families import Family
 from jaxglm.families.base import PROPORTION
@@ -19,11 +21,9 @@ from jaxglm.families.custom_variance import VarianceFunction
 from jaxglm.families.quasi import Quasi, needs_correction
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.formula import ModelFrame
-from jaxglm.models import elementwise
 from jaxglm.models.base import Note
 from jaxglm.models.glm.problem import Problem
 from jaxglm.models.response import distribution_weights
-from jaxglm.models.rowwise import as_arrays, rowwise
 
 _has_eql = compiled(has_eql)
 

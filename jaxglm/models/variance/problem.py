@@ -9,15 +9,15 @@ import numpy as np
 
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
-from jaxglm.core import newton
-from jaxglm.core.design import Design
-from jaxglm.core.glm import Solution
-from jaxglm.core.glm_objective import GLMObjective, Rows
-from jaxglm.core.newton import State
-from jaxglm.core.variance_search import VarianceModel, VarianceSolution
+from jaxglm.engine import newton
+from jaxglm.engine.design import Design
+from jaxglm.engine.glm import Solution
+from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.newton import State
+from jaxglm.engine.rowwise import as_arrays, fetch
+from jaxglm.engine.variance_search import VarianceModel, VarianceSolution
 from jaxglm.families import Family
 from jaxglm.models.glm.problem import Problem
-from jaxglm.models.rowwise import as_arrays, fetch
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxglm._runtime import lazy
 from jaxglm.core.eql import eql_at
+from jaxglm.engine.rowwise import as_arrays, rowwise
 from jaxglm.families.quasi import Quasi, needs_correction
 from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.rowwise import as_arrays, rowwise
 from jaxglm.models.summary import number
 
 

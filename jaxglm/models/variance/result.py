@@ -11,16 +11,16 @@ from scipy import special
 from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, lazy
-from jaxglm.core.design import Design
-from jaxglm.core.status import Status
-from jaxglm.core.variance_search import VarianceSolution
+from jaxglm.engine.design import Design
+from jaxglm.engine.rowwise import times
+from jaxglm.engine.status import Status
+from jaxglm.engine.variance_search import VarianceSolution
 from jaxglm.errors import InputError
 from jaxglm.models.base import LocalModel, Note, Refit, critical_value
 from jaxglm.models.covariance import interior_inverse
 from jaxglm.models.glm.notes import aliasing_notes, solution_notes
 from jaxglm.models.glm.problem import Problem
 from jaxglm.models.glm.state import hessian_at
-from jaxglm.models.rowwise import times
 from jaxglm.models.summary import Summary, number
 from jaxglm.models.variance.notes import bias_note, search_notes
 from jaxglm.models.variance.problem import VarianceProblem

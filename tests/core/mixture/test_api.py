@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.core.mixture import em, starts
-from jaxglm.core.mixture.layout import Layout
-from jaxglm.core.mixture.likelihood import Mixture, Observations
+from jaxglm.engine.mixture import em, starts
+from jaxglm.engine.mixture.layout import Layout
+from jaxglm.engine.mixture.likelihood import Mixture, Observations
 
 pytestmark = pytest.mark.usefixtures("x64")
 

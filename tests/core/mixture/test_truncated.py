@@ -7,8 +7,8 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.core.mixture.truncated import truncated_sampler
-from jaxglm.core.mixture.uniform import halves, random_bits, threefry, uniform
+from jaxglm.engine.mixture.truncated import truncated_sampler
+from jaxglm.engine.mixture.uniform import halves, random_bits, threefry, uniform
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -1,0 +1,1 @@
+"""Estimation on arrays: row kernels, the solver, and refits."""

@@ -1,0 +1,130 @@
+"""The full log-likelihood of rows that may be censored, with the dispersion as a parameter."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxglm._compile import compiled
+from jaxglm._pytree import record, static
+from jaxglm.engine.basis import Basis, find_basis
+from jaxglm.engine.design import Design
+from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.glm_start import choose_start, typical_predictor
+from jaxglm.engine.objective import Designs, Predictors, RowObjective
+from jaxglm.engine.tobit import tobit_derivatives
+from jaxglm.families.base import Family
+from jaxglm.families.censoring import censored_log_prob
+from jaxglm.families.continuous import Gaussian
+from jaxglm.families.links import IDENTITY, Log, Power
+from jaxglm.families.lognormal import LogNormal
+
+#: The most general kind of row in the data. Each step up compiles a larger program.
+Censoring = Literal["none", "one-sided", "intervals"]
+
+
+@record
+class BoundedRows:
+    """Inclusive bounds on each response, equal where it is exact. Each field has shape (n,)."""
+
+    lower: Any
+    upper: Any
+    weights: Any
+    frequencies: Any
+    offset: Any
+
+
+@record
+class CensoredObjective(RowObjective):
+    """θ holds the coefficients, then log φ if φ is free, then the family's estimated parameters.
+
+    Attributes
+    ----------
+    anchor : scalar
+        A valid linear predictor, which stands in on the rows that do not count.
+    barrier : scalar or None
+        The weight of a logarithmic barrier at η = 0, for links that need η > 0.
+    """
+
+    designs: Designs
+    rows: BoundedRows
+    family: Family
+    anchor: Any
+    barrier: Any
+    censoring: Censoring = static()
+
+    def unpack(self, parameters: Predictors) -> tuple[Family, Any]:
+        """The family and φ, from the entries of θ after the coefficients."""
+        dispersion = self.family.dispersion
+        if dispersion is None:
+            dispersion, parameters = jnp.exp(parameters[0]), parameters[1:]
+        values = {p.name: v for p, v in zip(self.family.estimated, parameters, strict=True)}
+        return self.family.with_values(values), dispersion
+
+    def row_loss(self, eta: Predictors, rows: BoundedRows) -> Array:
+        family, dispersion = self.unpack(eta[1:])
+        live = rows.frequencies > 0
+        mean = jnp.where(live, eta[0] + rows.offset, self.anchor)
+        if self.censoring == "none":
+            log_prob = family.log_prob(rows.lower, mean, dispersion, rows.weights)
+        else:
+            log_prob = censored_log_prob(
+                *(family, rows.lower, rows.upper, mean, dispersion, rows.weights),
+                intervals=self.censoring == "intervals",
+            )
+        if self.barrier is not None:
+            log_prob += self.barrier * jnp.log(mean)
+        return jnp.where(live, -rows.frequencies * log_prob, 0)
+
+    def derivatives(self, eta: Predictors, rows: BoundedRows, order: int) -> list[Array]:
+        normal = is_normal_in_predictor(self.family) and self.family.dispersion is None
+        if not (normal and self.censoring == "one-sided" and order == 2):
+            return RowObjective.derivatives(self, eta, rows, order)
+        side = 1.0 * (rows.upper == jnp.inf) - 1.0 * (rows.lower == -jnp.inf)
+        y, jacobian = jnp.where(side < 0, rows.upper, rows.lower), 0.0
+        if isinstance(self.family, LogNormal):
+            y = jnp.log(y)
+            jacobian = jnp.where(side == 0, y, 0)  # type: ignore[assignment]
+        live = rows.frequencies > 0
+        residual = jnp.where(live, y - eta[0] - rows.offset, 0)
+        loss, *higher = tobit_derivatives(residual, side, eta[1], rows.weights)
+        return [rows.frequencies * jnp.array(part) for part in (loss + jacobian, *higher)]
+
+
+def is_normal_in_predictor(family: Family) -> bool:
+    """Whether the response, or its logarithm, is normal around the linear predictor."""
+    if type(family) is Gaussian:
+        return family.link == IDENTITY
+    return type(family) is LogNormal and family.link == Log()
+
+
+def needs_positive_predictor(family: Family) -> bool:
+    """Whether the family's means end at η = 0, where a censored row's likelihood may be finite."""
+    link = family.link
+    if family.support.lower < 0:
+        return isinstance(link, Power) and link not in (IDENTITY, Power(-1))
+    return isinstance(link, Power) and family.support.upper > 1
+
+
+@compiled
+def prepare(design: Design, rows: Rows, family: Family) -> tuple[Basis, Design, Array, Array]:
+    """The working basis and design, an anchor and a start, from stand-in values `rows.y`."""
+    weights = rows.weights * rows.frequencies
+    basis = find_basis(design, weights)
+    working, anchor = basis.apply(design), typical_predictor(rows, family)
+    # The family's parameters are held, so that only deviances are compared.
+    held = family.with_values(family.initial_values(rows.y, None, rows.weights, rows.frequencies))
+    objective = GLMObjective.of(working, rows, held, anchor)
+    none = jnp.zeros(0, weights.dtype)
+    coef = choose_start(objective, basis, weights, none, jnp.full_like(weights, jnp.nan))
+
+    eta, _ = objective.unpack((working.matvec(coef),), rows)
+    values = family.initial_values(rows.y, eta, rows.weights, rows.frequencies)
+    others = [values[parameter.name] for parameter in family.estimated]
+    if family.dispersion is None:
+        spread = jnp.sum(weights * held.unit_deviance(rows.y, eta)) / jnp.sum(rows.frequencies)
+        # The stand-ins may fit perfectly although the bounds do not.
+        size = jnp.sum(weights * rows.y**2 / held.variance(rows.y)) / jnp.sum(rows.frequencies)
+        usable = spread > jnp.finfo(weights.dtype).eps ** 1.75 * size
+        others.insert(0, jnp.log(jnp.where(usable, spread, jnp.where(size > 0, size, 1))))
+    return basis, working, anchor, jnp.append(coef, jnp.array(others, weights.dtype))

@@ -1,0 +1,154 @@
+"""Gear 1: solve each refit's score equations from their Taylor series around the full fit.
+
+Without row i the gradient is g + δ + ½ T[δ, δ] + R(δ) − gᵢ(δ). The tensor T is summed once, and
+the row's own gradient gᵢ is exact. Within a radius, the remainder obeys ‖R(δ)‖ ≤ ‖δ‖ δ'Qδ.
+"""
+
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxglm._compile import compiled
+from jaxglm.engine.deletion.pivot import Deleted, Pivot, jacobians, norms
+from jaxglm.engine.design import dot
+from jaxglm.engine.objective import Designs, Predictors, RowObjective, predictors
+
+#: The remainder is probed at points, and may peak between them.
+_SAFETY = 1.5
+
+
+class Expansion(NamedTuple):
+    tensor: Array  # T, with shape (P², P)
+    remainder: Array  # Q
+    radius: Array
+    tensor_norm: Array
+    remainder_norm: Array
+
+
+def is_worthwhile(objective: RowObjective, parameters: int, deletions: int) -> bool:
+    """Whether the tensor's P³ entries for each row cost less than passes over the data would."""
+    channels, n = len(objective.designs), len(objective.rows.frequencies)
+    cost = 3 * channels**2 * parameters**3
+    return n > 512 and channels <= 3 and cost < deletions * (2 * parameters + 30)
+
+
+def make_expansion(pivot: Pivot, tol: Array) -> Expansion:
+    """Sum T and Q. `tol` is a length in δ."""
+    return with_norms(pivot, *sum_expansion(pivot, tol, len(pivot.objective.rows.frequencies)))
+
+
+@compiled
+def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Array, Array, Array]:
+    """T, Q and the radius, over the pivot's rows, which may be some of the fit's n."""
+    objective, size = pivot.objective, len(pivot.theta)
+    # Q is about P / 6n in standard errors, so that δ much beyond this radius could not pass anyway.
+    relative = 6 * tol / pivot.standard_error * n / size
+    radius = pivot.standard_error * jnp.minimum(1.5 * jnp.cbrt(relative), 1)
+
+    def block(part: tuple[Designs, Any]) -> tuple[Array, Any]:
+        designs, rows = part
+        eta = predictors(designs, pivot.theta)
+        jacobian = jacobians(designs, pivot.root, len(rows.frequencies))
+        _, *series = objective.derivatives(eta, rows, 3)
+        weights = _remainder_weights(pivot, eta, rows, jacobian, series, radius)
+        remainder = sum(dot(j.T * w, j) for j, w in zip(jacobian, weights, strict=True))
+        return third_moment(jacobian, series[2]), remainder
+
+    tensor, remainder = objective.sum(block, size**2)
+    return tensor, remainder, radius
+
+
+@compiled
+def with_norms(pivot: Pivot, tensor: Array, remainder: Array, radius: Array) -> Expansion:
+    remainder = jnp.where(pivot.interior[:, None] & pivot.interior, remainder, 0)
+    squares = jnp.stack([dot(tensor.T, tensor), remainder])
+    largest = jax.lax.map(jnp.linalg.eigvalsh, squares)[:, -1]
+    return Expansion(tensor, remainder, radius, jnp.sqrt(largest[0]), largest[1])
+
+
+@compiled
+def expand(pivot: Pivot, expansion: Expansion, index: Array, tol: Array) -> tuple[Array, Array]:
+    """δ (m, P) for the deletion of each row in `index`, and bounds (m,) on its error's length."""
+    deleted = Deleted.of(pivot, index)
+
+    def improve(state: Any) -> Any:
+        # Round 0 only evaluates the rows, and round 1 starts from δ = 0; neither needs the tensor.
+        count, delta, own, curvature, _, _ = state
+        bend = jax.lax.cond(
+            count > 1, lambda d: dot(outer(d, d), expansion.tensor) / 2, jnp.zeros_like, delta
+        )
+        residual = pivot.gradient + dot(delta, pivot.hessian) + bend - own
+        step = jnp.where(count > 0, -deleted.solve(pivot, curvature, residual), 0)
+        delta += step
+        own, curvature = deleted.derivatives(pivot, delta)
+        residual = pivot.gradient + dot(delta, pivot.hessian) + bend - own
+
+        length, stride = norms(delta), norms(step)
+        unsolved = norms(residual * pivot.interior)
+        unsolved += expansion.tensor_norm * (length + stride) * stride
+        remainder = length * jnp.sum(dot(delta, expansion.remainder) * delta, axis=1) + pivot.noise
+        drift = expansion.tensor_norm * length + 3 * expansion.remainder_norm * length**2
+        stiffness = 1 - deleted.leverage(pivot, curvature) - drift
+        sound = (stiffness > 0.1) & (length <= expansion.radius)
+        sound &= pivot.admits(delta, residual, unsolved + remainder)
+        error = jnp.where(sound, (unsolved + remainder) / stiffness, jnp.inf)
+        # Another round is worth it only for rows that it would bring within the tolerance.
+        promising = sound & (remainder < tol * stiffness) & (error > tol)
+        return count + 1, delta, own, curvature, error, (count < 2) | jnp.any(promising)
+
+    m, channels, dtype = len(index), len(deleted.jacobian), pivot.theta.dtype
+    zeros = jnp.zeros((m, len(pivot.theta)), dtype)
+    curvature = jnp.zeros((m, channels, channels), dtype)
+    start = (jnp.int32(0), zeros, zeros, curvature, zeros[:, 0], jnp.array(True))
+    _, delta, _, _, error, _ = jax.lax.while_loop(lambda s: s[5] & (s[0] < 6), improve, start)
+    return delta, error
+
+
+def outer(a: Array, b: Array) -> Array:
+    """Each row's outer product, flattened."""
+    return (a[:, :, None] * b[:, None, :]).reshape(len(a), -1)
+
+
+def third_moment(jacobian: Array, third: Array) -> Array:
+    """Chain third derivatives in the predictors, (K, K, K, n), to a (P², P) tensor."""
+    channels = range(len(jacobian))
+    terms = (
+        dot(jnp.sum(third[a, b][..., None] * jacobian, axis=0).T, outer(jacobian[a], jacobian[b]))
+        for a, b in product(channels, channels)
+    )
+    return jnp.transpose(sum(terms))
+
+
+def _remainder_weights(
+    pivot: Pivot, eta: Predictors, rows: Any, jacobian: Array, series: list[Array], radius: Array
+) -> Array:
+    """Weights (K, n) such that a row's remainder is at most ‖δ‖ Σₖ weightₖ (Δηₖ)².
+
+    They come from the true remainder at points on the axes and corners of the box that each row's
+    predictors can reach within the radius.
+    """
+    channels, (slope, second, third) = len(jacobian), series
+    reach = norms(jacobian * pivot.interior)
+    shares = np.array([1, -1, 0.5, -0.5, 0.25, -0.25])
+    axes = np.eye(channels)[:, None] * shares[:, None]
+    corners = np.array(list(product((1, -1), repeat=channels)) if channels > 1 else [])
+    points = np.vstack([axes.reshape(-1, channels), corners.reshape(-1, channels)])
+
+    def probe(point: Array) -> Array:
+        change = radius * point[:, None] * reach
+        moved = tuple(e + change[k] for k, e in enumerate(eta))
+        actual = pivot.objective.derivatives(moved, rows, 1)[1]
+        taylor = slope + jnp.sum((second + jnp.sum(third * change, axis=2) / 2) * change, axis=1)
+        gap = jnp.sum(jnp.abs(actual - taylor) * norms(jacobian), axis=0)
+        gap = jnp.where(pivot.objective.outside(moved, rows), jnp.nan, gap)
+        return gap / (radius * jnp.max(jnp.abs(point))) ** 3
+
+    ratios = jax.vmap(probe)(jnp.asarray(points, reach.dtype))
+    on_axes = ratios[: axes.size // channels].reshape(channels, len(shares), -1).max(axis=1)
+    if channels > 1:
+        on_axes += jnp.maximum(ratios[-len(corners) :].max(axis=0) - on_axes.sum(axis=0), 0)
+    return _SAFETY * on_axes / jnp.where(reach > 0, reach**2, jnp.inf)

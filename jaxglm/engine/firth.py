@@ -1,0 +1,107 @@
+"""Firth's adjusted score equations, which remove the leading bias of maximum likelihood.
+
+They read Σ xᵢ [sᵢ + hᵢ μᵢ″ / (2 μᵢ′)] = 0, with s a row's score and h its leverage. While h is held
+fixed, they belong to the objective D/2 − ½ Σ hᵢ log μᵢ′, whose minimum is finite even under
+separation. So minimise that, renew h, and repeat. With a canonical link each round raises the
+likelihood penalised by Jeffreys' prior.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxglm._compile import compiled
+from jaxglm._pytree import record, replace
+from jaxglm.engine.basis import find_basis
+from jaxglm.engine.blocks import block_size
+from jaxglm.engine.design import Design, dot
+from jaxglm.engine.glm import Hints, Solution, describe
+from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.glm_start import choose_start, typical_predictor
+from jaxglm.engine.newton import Minimum, minimize, restrict
+from jaxglm.engine.objective import Predictors, predictors
+from jaxglm.engine.status import Status
+from jaxglm.families.base import Family
+
+_MAX_ROUNDS = 2000
+
+
+@record
+class _LeveredRows(Rows):
+    #: The leverage of all of a row's copies together.
+    leverage: Any = None
+
+
+@record
+class _Adjusted(GLMObjective):
+    """Half the deviance, less ½ Σ h log μ′ at given leverages h."""
+
+    def row_loss(self, eta: Predictors, rows: Any) -> Array:
+        # μ′ underflows only in rows whose leverage has vanished long before.
+        counts = rows.leverage > jnp.finfo(rows.leverage.dtype).eps ** 2
+        mean = jnp.where(counts, self.unpack(eta, rows)[0], self.anchor)
+        _, slope = jax.jvp(self.family.link.inverse, (mean,), (jnp.ones_like(mean),))
+        return GLMObjective.row_loss(self, eta, rows) - rows.leverage / 2 * jnp.log(slope)
+
+
+@compiled
+def solve(design: Design, rows: Rows, family: Family, hints: Hints) -> Solution:
+    """Fit a GLM with φ = 1 and an increasing link that accepts every linear predictor."""
+    weights = rows.weights * rows.frequencies
+    basis = find_basis(design, weights, hints.keep)
+    working, anchor = basis.apply(design), typical_predictor(rows, family)
+    plain = GLMObjective.of(working, rows, family, anchor)
+    box = plain.box(basis.free)
+
+    def adjusted(leverage: Array) -> GLMObjective:
+        levered = _LeveredRows(rows.y, rows.weights, rows.frequencies, rows.offset, None, leverage)
+        return _Adjusted.of(working, levered, family, anchor)
+
+    even = jnp.sum(basis.free) * weights / jnp.sum(weights)
+    guess = design.matvec(hints.start)
+    start = choose_start(plain, basis, weights, jnp.zeros(0, weights.dtype), guess)
+    eps = jnp.finfo(weights.dtype).eps
+
+    def next_round(carry: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
+        last, rounds, before = carry
+        leverage = jnp.where(rounds == 0, even, _leverage(plain, last.theta, basis.free))
+        new = minimize(adjusted(leverage).evaluate, last.theta, box, max_steps=hints.max_steps)
+        step = new.theta - last.theta
+        length = dot(step, dot(new.evaluation.hessian, step)) / new.evaluation.unit
+        # Rounding has the last word once short steps stop shrinking.
+        settled = (length < eps**1.25) | ((length < eps ** (2 / 3)) & (length >= before))
+        left = jnp.where(rounds == 0, jnp.inf, jnp.where(settled, 0, length))
+        return new._replace(step=step, steps=last.steps + new.steps), rounds + 1, left
+
+    def unfinished(carry: tuple[Minimum, Array, Array]) -> Array:
+        last, rounds, left = carry
+        return (left > 0) & (rounds < _MAX_ROUNDS) & (last.status <= Status.CONVERGED)
+
+    first = (Minimum.at(start, box), jnp.int32(0), jnp.array(jnp.inf, weights.dtype))
+    minimum, _, left = jax.lax.while_loop(unfinished, next_round, first)
+    ran_out = (minimum.status == Status.CONVERGED) & (left != 0)
+    status = jnp.where(ran_out, Status.MAX_STEPS, minimum.status)
+    aliased = (status == Status.CONVERGED) & jnp.any(hints.keep & ~basis.free)
+    solution = describe(plain, basis, minimum)
+    return replace(
+        solution,
+        status=jnp.where(aliased, Status.ALIASED, status).astype(jnp.int32),
+        _working=replace(solution._working, on_edge=jnp.zeros_like(rows.live)),
+    )
+
+
+def _leverage(objective: GLMObjective, theta: Array, free: Array) -> Array:
+    """The diagonal of the hat matrix at `theta`."""
+    design, p = objective.designs[0], len(free)
+    assert design is not None
+    w = objective.expected_curvature(predictors(objective.designs, theta), objective.rows)
+    factor = jax.lax.linalg.cholesky(restrict(design.gram(w), free))
+    whitener = solve_triangular(factor, jnp.diag(free.astype(w.dtype)), lower=True).T
+
+    def squared_norm(row: Design) -> Array:
+        return jnp.sum(row.take(None).matvec(whitener) ** 2)
+
+    return w * jax.lax.map(squared_norm, design, batch_size=block_size(p))

@@ -1,0 +1,237 @@
+"""The one solver: Newton's method with step halving and box bounds.
+
+`begin`, `advance` and `conclude` are a state machine that is handed evaluations, so a compiled
+loop holds one copy of the objective, and a Python loop can drive it as well.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxglm._compile import compiled
+from jaxglm.engine.design import dot
+from jaxglm.engine.status import Status
+
+_RUNNING = -1
+
+
+class Evaluation(NamedTuple):
+    """An objective at one point.
+
+    `unit` is the dispersion: the inverse Hessian times `unit` is about the covariance of the
+    estimate. It is 1 for a negative log-likelihood.
+    """
+
+    value: Array
+    gradient: Array
+    hessian: Array
+    unit: Array
+
+
+#: evaluate(theta, cautious). The Hessian is the observed one. Where that is not positive definite,
+#: the solver asks again with `cautious` true, for a substitute such as the expected information.
+Evaluate = Callable[[Array, Array], Evaluation]
+
+
+class Box(NamedTuple):
+    """Which parameters may move, and between which bounds. Each field has shape (P,)."""
+
+    free: Any
+    lower: Any
+    upper: Any
+
+    @classmethod
+    def open(cls, theta: Array) -> "Box":
+        infinite = jnp.full_like(theta, jnp.inf)
+        return cls(jnp.ones(theta.shape, bool), -infinite, infinite)
+
+
+class Minimum(NamedTuple):
+    """Where the solver ended. `step`, its last, is in `theta` and bounds the error left."""
+
+    theta: Array
+    evaluation: Evaluation
+    status: Array
+    steps: Array
+    step: Array
+    #: The free parameters that do not rest on a bound.
+    interior: Array
+
+    @classmethod
+    def at(cls, theta: Array, box: Box) -> "Minimum":
+        """A placeholder with the right shapes, to begin a loop of searches with."""
+        return conclude(begin(theta), box)
+
+
+class State(NamedTuple):
+    theta: Array  # the best point so far
+    evaluation: Evaluation
+    step: Array  # the full step from there
+    length: Array  # the share of it on trial
+    decrement: Array  # the full step's squared length in standard errors
+    cautious: Array
+    status: Array
+    steps: Array
+    trials: Array
+
+
+def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """matrix⁻¹ right, and pivots that are all positive only if the matrix is positive definite."""
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return cho_solve((factor, True), right), jnp.diag(factor) ** 2
+
+
+def minimize(
+    evaluate: Evaluate,
+    start: Array,
+    box: Box | None = None,
+    *,
+    tol: Any = None,
+    max_steps: Any = 100,
+    solve: Any = solve_definite,
+) -> Minimum:
+    """Minimise an objective from `start`, a vector at which it is finite.
+
+    The search ends once a Newton step is under `tol` standard errors (by default √ε of the dtype),
+    or when two in a row are under ∛ε, as happens when rounding stops further progress. The status
+    is CONVERGED, BOUNDARY, SINGULAR, MAX_STEPS, STALLED or NO_START. See `stationary` for
+    derivatives of the result.
+    """
+    box = Box.open(start) if box is None else box
+
+    def iterate(state: State) -> State:
+        evaluation = evaluate(trial_point(state, box), state.cautious)
+        return advance(state, evaluation, box, tol, max_steps, solve)
+
+    return conclude(jax.lax.while_loop(running, iterate, begin(start)), box)
+
+
+def begin(start: Array) -> State:
+    zeros, infinity = jnp.zeros_like(start), jnp.array(jnp.inf, start.dtype)
+    blank = Evaluation(infinity, zeros, jnp.outer(zeros, zeros), jnp.ones((), start.dtype))
+    length, count = jnp.zeros((), start.dtype), jnp.int32(0)
+    status = jnp.int32(_RUNNING)
+    return State(start, blank, zeros, length, infinity, jnp.array(False), status, count, count)
+
+
+def running(state: State) -> Any:
+    return state.status == _RUNNING
+
+
+def trial_point(state: State, box: Box) -> Array:
+    """Where the objective is wanted next."""
+    return jnp.clip(state.theta + state.length * state.step, box.lower, box.upper)
+
+
+def advance(
+    state: State, new: Evaluation, box: Box, tol: Any, max_steps: Any, solve: Any = solve_definite
+) -> State:
+    """Take in the objective at the trial point: move there, or shorten the step."""
+    eps = float(jnp.finfo(state.theta.dtype).eps)
+    rough, fine = eps ** (2 / 3), eps if tol is None else tol**2
+    theta, old = trial_point(state, box), state.evaluation
+    moved = theta - state.theta
+    slope, new_slope = dot(old.gradient, moved), dot(new.gradient, moved)
+    finite = jnp.isfinite(new.value + jnp.sum(new.gradient) + jnp.sum(new.hessian))
+    # Close to the minimum, rounding swamps changes in the value, but not yet in the slope.
+    noise = 1e-6 * old.unit + 1e3 * eps * jnp.abs(old.value)
+    flat = (-slope <= noise) & (new.value <= old.value + noise) & (new_slope <= -slope)
+    descends = new.value <= old.value + 1e-4 * slope
+    accept = finite & (descends | flat | (state.length == 0) | (state.decrement <= rough))
+
+    interior = _interior(theta, new.gradient, box)
+    step, definite = _newton_step(new, interior, state.cautious, solve)
+    decrement = -dot(new.gradient, step) / new.unit
+    close = (decrement <= fine) | (jnp.maximum(decrement, state.decrement) <= rough)
+    retry = ~definite & ~state.cautious
+    reached = jnp.where(jnp.any(box.free & ~interior), Status.BOUNDARY, Status.CONVERGED)
+    status = jnp.where(state.steps >= max_steps, Status.MAX_STEPS, _RUNNING)
+    status = jnp.where(close & ~retry, jnp.where(state.cautious, Status.SINGULAR, reached), status)
+    # Stop a step at the first bound that it meets, and land on that bound exactly.
+    room = (jnp.where(step < 0, box.lower, box.upper) - theta) / step
+    length = jnp.min(jnp.where(room > 0, room * (1 + 16 * eps), 1), initial=1)
+    accepted = State(
+        theta,
+        new,
+        step,
+        jnp.where(retry, 0, length),
+        jnp.where(retry, state.decrement, decrement),
+        retry,
+        status.astype(jnp.int32),
+        state.steps + jnp.where(retry, 0, 1),
+        jnp.int32(0),
+    )
+
+    failure = jnp.where(state.steps == 0, Status.NO_START, Status.STALLED)
+    hopeless = (state.length == 0) | (state.trials >= 40)
+    rejected = state._replace(
+        length=state.length * jnp.where(state.trials < 3, 0.5, 0.2),
+        status=jnp.where(hopeless, failure, _RUNNING).astype(jnp.int32),
+        trials=state.trials + 1,
+    )
+    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), accepted, rejected)
+
+
+def conclude(state: State, box: Box) -> Minimum:
+    theta = jnp.where(state.status <= Status.BOUNDARY, trial_point(state, box), state.theta)
+    interior = _interior(state.theta, state.evaluation.gradient, box)
+    return Minimum(theta, state.evaluation, state.status, state.steps, state.step, interior)
+
+
+def restrict(matrix: Array, free: Array) -> Array:
+    """The matrix with the rows and columns that are not free replaced by the identity's."""
+    return jnp.where(free[:, None] & free, matrix, jnp.eye(len(free), dtype=matrix.dtype))
+
+
+def made_definite(hessian: Array) -> Array:
+    """The Hessian with its eigenvalues made positive, so that its step leads away from saddles."""
+    scale = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
+    scale = jnp.where(scale > 0, scale, 1)
+    scale = jnp.outer(scale, scale)
+    values, vectors = jnp.linalg.eigh(hessian / scale)
+    floor = jnp.sqrt(jnp.finfo(hessian.dtype).eps)
+    return scale * dot(vectors * jnp.maximum(jnp.abs(values), floor), vectors.T)
+
+
+def from_function(function: Callable[[Array], Array], free: Array | None = None) -> Evaluate:
+    """Evaluate a negative log-likelihood of a few parameters by plain automatic differentiation."""
+
+    def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(function)(theta)
+        return slope, (value, slope)
+
+    def evaluate(theta: Array, cautious: Array) -> Evaluation:
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(theta)
+        hessian = hessian if free is None else restrict(hessian, free)
+        hessian = jax.lax.cond(cautious, made_definite, lambda same: same, hessian)
+        return Evaluation(value, slope, hessian, jnp.ones_like(value))
+
+    return evaluate
+
+
+def _interior(theta: Array, gradient: Array, box: Box) -> Array:
+    pinned = ((theta <= box.lower) & (gradient >= 0)) | ((theta >= box.upper) & (gradient <= 0))
+    return box.free & ~pinned
+
+
+def _newton_step(
+    evaluation: Evaluation, free: Array, cautious: Array, solve: Any
+) -> tuple[Array, Array]:
+    """−H⁻¹g in the free parameters, and whether H was positive definite."""
+    hessian = restrict(evaluation.hessian, free)
+    gradient = jnp.where(free, evaluation.gradient, 0)
+    diagonal, limits = jnp.abs(jnp.diag(hessian)), jnp.finfo(hessian.dtype)
+    damping = jnp.where(cautious, 64 * limits.eps * diagonal + limits.tiny, 0)
+    step, pivots = solve(hessian + jnp.diag(damping), -gradient)
+    definite = jnp.all((pivots > 8 * limits.eps * diagonal) & jnp.isfinite(step))
+    return jnp.where(definite, step, -gradient / jnp.where(diagonal > 0, diagonal, 1)), definite
+
+
+@compiled
+def descend(objective: Any, start: Any, box: Box, tol: Any) -> Minimum:
+    """Minimise any pytree that has an `evaluate` method."""
+    return minimize(objective.evaluate, start, box, tol=tol)

@@ -1,0 +1,141 @@
+"""Drive the solver from Python over rows in parts: the chunks of a stream, or of a tall table."""
+
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglm._compile import compiled
+from jaxglm._pytree import replace
+from jaxglm._runtime import epsilon
+from jaxglm.engine import newton
+from jaxglm.engine.basis import Basis
+from jaxglm.engine.glm import Solution, summarize
+from jaxglm.engine.glm_findings import Findings, inspect_rows
+from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.newton import Box, Evaluation, Minimum
+from jaxglm.engine.objective import Designs, chain_gradient, predictors, slopes
+
+#: One pass: the values, as NumPy arrays, of a function on each part's objective.
+Pass = Callable[[Callable[[GLMObjective], Any]], Iterable[Any]]
+
+#: Beyond this many parameters, the work on p × p matrices is worth compiling thoroughly.
+_NARROW = 100
+
+
+def descend(
+    each: Pass,
+    start: Any,
+    box: Box,
+    *,
+    tol: Any = None,
+    max_steps: int = 100,
+    scoring: bool = False,
+) -> Minimum:
+    """Newton's method, or with `scoring` Fisher's. The result has NumPy leaves."""
+    point = np.clip(start, box.lower, box.upper)
+    state = jax.device_get(_begin(point))
+    while newton.running(state):
+        evaluation = _total(each, point, state.cautious | scoring)
+        state, point = jax.device_get(_advance(state, evaluation, box, _tol(tol), max_steps))
+    return jax.device_get(_conclude(state, box))
+
+
+def approach(
+    each: Pass, start: np.ndarray, guess: Evaluation, tol: float
+) -> tuple[np.ndarray, bool]:
+    """Come within `tol` standard errors of the minimum by BFGS steps from a guess at the Hessian.
+
+    Gradients are all that a pass computes, so nothing guards a step. Once the steps stop shrinking
+    fast, the last sound point is returned, with False.
+    """
+    best, theta, inverse = start, start, np.linalg.inv(guess.hessian)
+    length, gradient = np.inf, np.zeros_like(start)
+    while True:
+        last, previous = length, gradient
+        gradient = add_up(each(partial(_gradient, theta=theta)))
+        if (s := theta - best) @ (y := gradient - previous) > 0:
+            pull, s = inverse @ y, s / (s @ y)
+            shift = np.outer(s, s * ((theta - best + pull) @ y) / 2 - pull)
+            inverse = inverse + shift + shift.T
+        step = -(inverse @ gradient).astype(theta.dtype)
+        length = np.sqrt(np.abs(step @ gradient) / guess.unit)
+        if not length < last / 2:
+            return best, False
+        best, theta = theta, theta + step
+        # The steps shrink by a steady factor, which foretells the next.
+        if length < tol or (last < np.inf and 2 * length**2 < tol * last):
+            return theta, True
+
+
+def solution_at(
+    each: Pass,
+    objective: GLMObjective,
+    basis: Basis,
+    minimum: Minimum,
+    *,
+    scoring: bool = False,
+    keep_rows: bool = True,
+) -> Solution:
+    """The solution of all parts together. `objective` is any one of them."""
+    found = [
+        findings
+        if keep_rows
+        else findings._replace(rows=(np.zeros(0), findings.rows[1].any(keepdims=True)))
+        for findings in each(lambda part: _inspect_rows(part, minimum, scoring=scoring))
+    ]
+    # A part can only add separation to the solver's own status.
+    status = next((f.status for f in found if f.status != minimum.status), minimum.status)
+    findings = Findings((None, None), status, add_up(f.sums for f in found))
+    bare = replace(objective, designs=(), rows=None)
+    solution = jax.device_get(_summarize(bare, basis, minimum, findings))
+    eta, on_edge = map(np.concatenate, zip(*(f.rows for f in found), strict=True))
+    working = replace(solution._working, on_edge=on_edge)
+    return replace(solution, linear_predictor=eta, _working=working)
+
+
+def add_up(values: Iterable[Any]) -> Any:
+    """The sum of pytrees of NumPy arrays."""
+    return reduce(partial(jax.tree.map, np.add), values)
+
+
+def _total(each: Pass, theta: Any, cautious: Any) -> Evaluation:
+    evaluation, count = add_up(each(lambda part: _evaluate(part, theta, cautious)))
+    return evaluation._replace(unit=evaluation.unit / count)
+
+
+def _tol(tol: float | None) -> float:
+    """Always a number, so that all searches share one compiled step."""
+    return epsilon() ** 0.5 if tol is None else float(tol)
+
+
+@compiled
+def _gradient(objective: GLMObjective, theta: Any) -> Any:
+    def block(part: tuple[Designs, Rows]) -> Any:
+        designs, rows = part
+        slope = slopes(lambda eta: objective.row_loss(eta, rows), predictors(designs, theta))
+        return chain_gradient(designs, slope)
+
+    return objective.sum(block)
+
+
+@compiled
+def _evaluate(objective: GLMObjective, theta: Any, cautious: Any) -> tuple[Evaluation, Any]:
+    evaluation = objective.evaluate(theta, cautious)
+    count = objective.rows.live.sum().astype(theta.dtype)
+    return evaluation._replace(unit=jax.numpy.where(count > 0, evaluation.unit * count, 0)), count
+
+
+@partial(compiled, up_to=_NARROW)
+def _advance(
+    state: newton.State, evaluation: Evaluation, box: Box, tol: Any, max_steps: Any
+) -> tuple[newton.State, Any]:
+    state = newton.advance(state, evaluation, box, tol, max_steps)
+    return state, newton.trial_point(state, box)
+
+
+_begin, _conclude = compiled(newton.begin), compiled(newton.conclude)
+_inspect_rows = compiled(inspect_rows, static_argnames="scoring")
+_summarize = compiled(summarize, up_to=_NARROW)

@@ -1,0 +1,81 @@
+"""Work on NumPy rows without compiling anew for each number of rows."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglm._compile import compiled
+from jaxglm._runtime import precision_was_chosen
+from jaxglm.engine.blocks import block_size
+from jaxglm.engine.design import Design
+from jaxglm.engine.padding import pad
+
+
+def rowwise(function: Callable[..., Any], shared: Any, *columns: Any) -> Any:
+    """`function(shared, *columns)`, compiled once for each bucket of sizes, as NumPy arrays.
+
+    `function` must be elementwise and defined at module level, since it is the cache's key.
+    `shared` is a pytree, such as a family. The columns are vectors, or scalars that broadcast.
+    """
+    vectors = np.broadcast_arrays(*(np.asarray(column, float) for column in columns))
+    n = len(vectors[0])
+    padded = [pad(vector if n else np.ones(1)) for vector in vectors]
+    result = _call(function, as_arrays(shared), *padded)
+    return jax.tree.map(lambda leaf: leaf[:n], fetch(result))
+
+
+@partial(compiled, static_argnums=0)
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def as_arrays(tree: Any) -> Any:
+    """Turn Python floats into arrays, which JAX would otherwise compile for separately."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+def fetch(tree: Any) -> Any:
+    """A compiled function's result as NumPy arrays, in float64 whatever it was computed in."""
+    assert precision_was_chosen(), "float32 results would pass for float64"
+
+    def widened(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(float) if array.dtype == np.float32 else array
+
+    return jax.tree.map(widened, tree)
+
+
+def products(design: Design, matrix: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """X @ matrix, one block of rows at a time. Coded terms are never expanded."""
+    size = block_size(matrix.shape[1])
+    numeric = matrix[design.numeric_columns]
+    padded = np.vstack([matrix, np.zeros(matrix.shape[1])])
+    for start in range(0, design.shape[0], size):
+        rows = slice(start, start + size)
+        product = design.numeric[rows] @ numeric
+        for term in range(0 if design.codes is None else design.codes.shape[1]):
+            entries = padded[design.codes[rows, term]]
+            product += (
+                entries if design.values is None else design.values[rows, term, None] * entries
+            )
+        yield rows, product
+
+
+def times(design: Design, matrix: np.ndarray) -> np.ndarray:
+    """X @ matrix, for a vector or a matrix."""
+    columns = matrix[:, None] if matrix.ndim == 1 else matrix
+    result = np.empty((design.shape[0], columns.shape[1]))
+    for rows, product in products(design, columns):
+        result[rows] = product
+    return result[:, 0] if matrix.ndim == 1 else result
+
+
+def squared_norms(design: Design, matrix: np.ndarray) -> np.ndarray:
+    """The squared length of each row of X @ matrix."""
+    result = np.empty(design.shape[0])
+    for rows, product in products(design, matrix):
+        result[rows] = np.einsum("ij,ij->i", product, product)
+    return result

@@ -1,0 +1,232 @@
+"""Estimate variance parameters, and a model for the dispersion, around an ordinary GLM.
+
+At given ψ = (variance parameters, coefficients of log φ) the mean is an ordinary GLM. Newton's
+method runs on the profile in ψ, with one such fit for each evaluation, and so inherits all that
+the GLM knows about starts, aliasing, bounds and separation.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxglm._pytree import record, replace
+from jaxglm.engine import newton
+from jaxglm.engine.basis import Basis, find_basis
+from jaxglm.engine.design import Design
+from jaxglm.engine.glm import Hints, Solution, solve
+from jaxglm.engine.glm_objective import Rows
+from jaxglm.engine.glm_start import with_valid_responses
+from jaxglm.engine.implicit import only_where, stationary
+from jaxglm.engine.newton import Box, Evaluation, Minimum, State
+from jaxglm.engine.status import Status, is_converged
+from jaxglm.engine.variance_objective import JointObjective, PearsonObjective
+from jaxglm.families.base import Family
+from jaxglm.families.quasi import Quasi, correction_is_sound, needs_correction
+from jaxglm.families.tweedie import Tweedie
+
+
+def needs_search(family: Family) -> bool:
+    """Whether the family has parameters that are estimated here rather than by the plain GLM."""
+    return isinstance(family, Quasi | Tweedie) and bool(family.estimated)
+
+
+@record
+class VarianceSolution(Solution):
+    """A `Solution` whose variance was estimated too.
+
+    Under a model for the dispersion, the public fields are those of the GLM whose weights are
+    divided by `_relative_dispersion`, each row's φ over their geometric mean.
+    """
+
+    _search: Minimum
+    _relative_dispersion: Array
+    _dispersion_basis: Basis | None
+
+
+@record
+class VarianceModel:
+    """The data of a search.
+
+    `keep` marks the columns of the design that are in use, and `moving` those of the family's
+    estimated parameters that may leave their start. `log_dispersion` is a design in the working
+    coordinates of `basis`.
+    """
+
+    design: Design
+    rows: Rows
+    family: Family
+    keep: Any
+    moving: Any
+    log_dispersion: Design | None = None
+    basis: Basis | None = None
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        rows: Rows,
+        family: Family,
+        keep: Any,
+        moving: Any,
+        dispersion: Design | None = None,
+    ) -> "VarianceModel":
+        rows = with_valid_responses(rows)
+        if dispersion is None:
+            return cls(design, rows, family, keep, moving)
+        basis = find_basis(dispersion, jnp.where(rows.live, rows.frequencies, 0))
+        return cls(design, rows, family, keep, moving, basis.apply(dispersion), basis)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the estimate is one joint optimum.
+
+        φ = D / (n − p) gives the same estimate as D / n, since their EQL differ by a constant.
+        """
+        pearson = isinstance(self.family, Quasi) and self.family.dispersion_method == "pearson"
+        return not (pearson and self.family.dispersion is None and self.log_dispersion is None)
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether ψ ends with coefficients of log φ."""
+        return self.is_joint and self.family.dispersion is None
+
+    def box(self) -> Box:
+        dtype, parameters = self.rows.y.dtype, self.family.estimated
+        rest = jnp.ones(int(self.has_dispersion), bool) if self.basis is None else self.basis.free
+        infinite = jnp.full(len(rest), jnp.inf, dtype)
+        return Box(
+            jnp.append(self.moving, rest),
+            jnp.append(jnp.array([p.lower for p in parameters], dtype), -infinite),
+            jnp.append(jnp.array([p.upper for p in parameters], dtype), infinite),
+        )
+
+    def begin(self, start: Array) -> State:
+        """A search from ψ = `start`, whose NaN entries are chosen here or after the first fit."""
+        rows, names = self.rows, [parameter.name for parameter in self.family.estimated]
+        values = self.family.initial_values(rows.y, None, rows.weights, rows.frequencies)
+        usual = jnp.array([values[name] for name in names], start.dtype)
+        given = start[: len(names)]
+        return newton.begin(start.at[: len(names)].set(jnp.where(jnp.isnan(given), usual, given)))
+
+    def at(self, psi: Array) -> tuple[Rows, Family]:
+        """The rows and family of the ordinary GLM at ψ."""
+        rows = replace(self.rows, weights=self.rows.weights / self._dispersions(psi)[1])
+        names = [parameter.name for parameter in self.family.estimated]
+        return rows, self.family.with_values(dict(zip(names, psi[: len(names)], strict=True)))
+
+    def objective(self, solution: Solution) -> JointObjective | PearsonObjective:
+        """The criterion, in the working coordinates of a GLM's solution."""
+        working = solution._working
+        designs = (working.basis.apply(self.design), *[None] * len(self.family.estimated))
+        if self.has_dispersion:
+            designs += (self.log_dispersion,)
+        kind = JointObjective if self.is_joint else PearsonObjective
+        return kind(designs, self.rows, self.family, working.anchor)
+
+    def profile(self, psi: Array, solution: Solution) -> Evaluation:
+        """The criterion's profile at ψ, given the GLM there."""
+        working = solution._working
+        # Where means rest on a bound, the solver's barrier makes its Hessian huge across it.
+        walls = jnp.where(jnp.any(working.on_edge) & solution.converged, working.hessian, 0)
+        typical, relative = self._dispersions(psi)
+        walls /= typical if self.is_joint else 1
+        theta = jnp.append(working.theta, psi)
+        evaluation = self.objective(solution).profile(theta, working.basis.free, walls)
+        # Weights any more unequal would make sound columns of the mean look aliased.
+        balanced = jnp.min(relative) > jnp.finfo(psi.dtype).eps ** (2 / 3) * jnp.max(relative)
+        usable = balanced & (solution.status <= Status.SEPARATION)
+        return evaluation._replace(value=jnp.where(usable, evaluation.value, jnp.nan))
+
+    def advance(self, state: State, solution: Solution, max_steps: Any = 100) -> State:
+        """One move of the search, given the GLM at its trial point."""
+        box = self.box()
+        if self.has_dispersion:
+            first = self.dispersion_coef(jnp.log(solution.dispersion))
+            theta = jnp.append(state.theta[: len(self.family.estimated)], first)
+            state = state._replace(theta=jnp.where(jnp.isnan(state.theta), theta, state.theta))
+        psi = newton.trial_point(state, box)
+        evaluation = self.profile(psi, solution)
+        hessian = newton.restrict(evaluation.hessian, box.free)
+        hessian = jnp.where(state.cautious, newton.made_definite(hessian), hessian)
+        if isinstance(self.family, Tweedie) and self.family.estimated:
+            # On rounded data the likelihood rises without bound towards a power of 1. Short steps
+            # keep the search from leaping over the maximum inside.
+            lower, upper = 1 + 0.6 * (psi[0] - 1), 1 + 3 * (psi[0] - 1)
+            box = Box(box.free, box.lower.at[0].max(lower), box.upper.at[0].min(upper))
+        return newton.advance(state, evaluation._replace(hessian=hessian), box, None, max_steps)
+
+    def conclude(self, search: Minimum, solution: Solution) -> VarianceSolution:
+        """The result, from the search and the GLM at its end."""
+        status = jnp.where(
+            solution.converged, jnp.maximum(solution.status, search.status), solution.status
+        )
+        if isinstance(self.family, Quasi) and self.family.estimated:
+            status = jnp.where(has_eql(self.rows, solution.family), status, Status.INVALID_INPUT)
+        usable = (status != Status.INVALID_INPUT) & (status != Status.NO_START)
+        _, relative = self._dispersions(search.theta)
+        fields: dict[str, Any] = solution.__dict__ | {
+            "coef": jnp.where(usable, solution.coef, jnp.nan),
+            "family": self.at(jnp.where(usable, search.theta, jnp.nan))[1],
+            "status": status.astype(jnp.int32),
+            "steps": search.steps,
+        }
+        return VarianceSolution(
+            **fields, _search=search, _relative_dispersion=relative, _dispersion_basis=self.basis
+        )
+
+    def glm_at(self, psi: Array, coef: Array) -> Solution:
+        hints = Hints(self.keep, coef, jnp.ones_like(self.rows.y))
+        return solve(self.design, *self.at(psi), None, hints)
+
+    def evaluate(self, psi: Array) -> Evaluation:
+        return self.profile(psi, self.glm_at(psi, jnp.full(len(self.keep), jnp.nan, psi.dtype)))
+
+    def dispersion_coef(self, log_phi: Array) -> Array:
+        """The end of ψ that comes closest to this log φ, a scalar or one for each row."""
+        if self.basis is None or self.log_dispersion is None:
+            return log_phi[None]
+        count = jnp.where(self.rows.live, self.rows.frequencies, 0)
+        return self.basis.least_squares(self.log_dispersion.rmatvec(count * log_phi))
+
+    def _dispersions(self, psi: Array) -> tuple[Array, Array]:
+        """The rows' geometric mean of φ, and each row's φ relative to that."""
+        rows, psi = self.rows, jnp.nan_to_num(psi)
+        if self.log_dispersion is None:
+            typical = jnp.exp(psi[-1]) if self.family.dispersion is None else self.family.dispersion
+            return typical, jnp.ones_like(rows.y)
+        log_phi = self.log_dispersion.matvec(psi[len(self.family.estimated) :])
+        count = jnp.where(rows.live, rows.frequencies, 0)
+        centre = jnp.sum(count * log_phi) / jnp.sum(count)
+        return jnp.exp(centre), jnp.exp(jnp.where(rows.live, log_phi - centre, 0))
+
+
+def has_eql(rows: Rows, family: Family) -> Array:
+    """Whether every V(y) is positive, or can be corrected soundly."""
+    corrected = jnp.any(rows.live & needs_correction(family, rows.y))
+    return ~corrected | correction_is_sound(family, rows.y, rows.weights, rows.live)
+
+
+@jax.jit
+def solve_with_variance(design: Design, rows: Rows, family: Family) -> VarianceSolution:
+    """Fit a GLM and its family's variance parameters. The result has implicit derivatives."""
+    p, dtype = design.shape[1], rows.y.dtype
+    model = VarianceModel.of(
+        design, rows, family, jnp.ones(p, bool), jnp.ones(len(family.estimated), bool)
+    )
+    fixed, box = stop_gradient(model), model.box()
+
+    def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, coef = carry
+        solution = fixed.glm_at(newton.trial_point(state, box), coef)
+        coef = jnp.where(is_converged(solution.status), jnp.nan_to_num(solution.coef), coef)
+        return fixed.advance(state, solution), coef
+
+    start = fixed.begin(jnp.full_like(box.lower, jnp.nan)), jnp.full(p, jnp.nan, dtype)
+    state, coef = jax.lax.while_loop(lambda carry: newton.running(carry[0]), iterate, start)
+    search = newton.conclude(state, box)
+    model = only_where(is_converged(search.status), model)
+    search = search._replace(theta=stationary(model, search.theta, search.interior))
+    return model.conclude(search, model.glm_at(search.theta, coef))
