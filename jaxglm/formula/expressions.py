@@ -12,12 +12,10 @@ from typing import Any
 
 from jaxglm.errors import InputError
 from jaxglm.formula.functions import ATTRIBUTES, MAKE_FACTORS
-from jaxglm.formula.messages import quote
+from jaxglm.formula.messages import EXPRESSION_KEYWORDS, quote
 
 QUOTED = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]+`"""
 _TOKEN = re.compile(rf"{QUOTED}|\^|\bas\.factor\b|\blambda\b[\w\s,]*:|(?<![\w.])[^\W\d]\w*")
-_EXPRESSION_KEYWORDS = {"and", "or", "not", "if", "else", "for", "in", "is"}
-_EXPRESSION_KEYWORDS |= {"True", "False", "None"}
 
 # Methods that look at neighbouring rows or fill gaps, and so must run before rows are left out.
 _NEED_ALL_ROWS = frozenset(
@@ -73,9 +71,19 @@ class Expression:
         return Program(self.node)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (
-            (column_expression, (self.name,)) if self.is_name else (parse_expression, (self.text,))
-        )
+        return from_node, (self.node,)
+
+
+Term = tuple[Expression, ...]
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.name for factor in term)
+
+
+def term_code(term: Term) -> str:
+    """A term as a formula spells it: for people to read and run, never for parsing again."""
+    return ":".join(factor.as_term for factor in term)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -85,10 +93,10 @@ def parse_expression(source: str) -> Expression:
 
     def translate(match: re.Match[str]) -> str:
         token = match[0]
-        reserved = keyword.iskeyword(token) and token not in _EXPRESSION_KEYWORDS
+        reserved = keyword.iskeyword(token) and token not in EXPRESSION_KEYWORDS
         # Python would normalise a name such as µg into another one.
         altered = token.isidentifier() and not unicodedata.is_normalized("NFKC", token)
-        if token[0] == "`" or reserved or altered:
+        if token[0] == "`" or reserved or altered or token.startswith("_quoted_"):
             hidden[alias := f"_quoted_{len(hidden)}_"] = token.strip("`")
             return f" {alias} "
         return {"^": "**", "as.factor": "factor"}.get(token, token)
@@ -115,13 +123,13 @@ def from_node(node: ast.expr) -> Expression:
     spelled = copy.deepcopy(node)
     for part in ast.walk(spelled):
         if isinstance(part, ast.Name):
-            part.id = f"`{part.id}`" if part.id in _EXPRESSION_KEYWORDS else quote(part.id)
+            part.id = quote(part.id)
     text = ast.unparse(spelled)
     return Expression(text, node.id if isinstance(node, ast.Name) else text, node)
 
 
 def column_expression(name: str) -> Expression:
-    return from_node(_load(name))
+    return Expression(quote(name), name, _load(name))
 
 
 class Program(ast.NodeTransformer):

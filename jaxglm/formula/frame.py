@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ import pandas as pd
 from jaxglm.errors import InputError
 from jaxglm.formula import scope
 from jaxglm.formula.doubts import warn_about_levels
+from jaxglm.formula.expressions import Term, term_code
 from jaxglm.formula.messages import describe_rows
 from jaxglm.formula.new_rows import NewRows, add_offsets, new_formula_rows, new_matrix_rows
 from jaxglm.formula.predictor import Predictor, RightSide
 from jaxglm.formula.response import LeftSide, Response
-from jaxglm.formula.syntax import parse_formula
+from jaxglm.formula.syntax import Syntax, parse_formula, sides
 from jaxglm.formula.table import Table, expand
 from jaxglm.formula.variables import Variable
 
@@ -81,6 +82,11 @@ class ModelFrame:
         return self.expand(matrix, columns=columns)
 
     @property
+    def sides(self) -> tuple[str, str]:
+        """The formula's text before and after its ~."""
+        return sides(self.formula or "")
+
+    @property
     def variables(self) -> tuple[str, ...]:
         """The columns of the data that the terms read. Offsets do not count."""
         names = self.predictor.term_variables.values()
@@ -141,29 +147,46 @@ class ModelFrame:
             self._left, self.predictor, extra, self._offsets, arguments, data, offset, weights
         )
 
+    def with_terms(self, terms: Iterable[Term] = ()) -> "ModelFrame":
+        """Other terms, such as some of ``predictor.parsed``, with the same intercept and offset."""
+        terms, intercept = tuple(sorted(terms, key=len)), self.predictor.has_intercept
+        text = " + ".join([f"{self._formula_left().text} ~ {intercept:d}", *map(term_code, terms)])
+        frame = self._with_syntax(Syntax(text, None, intercept, terms, ()), text, None)
+        return dataclasses.replace(frame, offset=self.offset, _offsets=self._offsets)
+
     def with_formula(self, formula: str, context: Mapping[str, Any] | None = None) -> "ModelFrame":
         """Another formula on the same rows, with the same arguments and extra formulas.
 
         A formula without a left-hand side keeps the response.
         """
-        if self._left is None or self.formula is None:
-            raise InputError("A fit from arrays has no formula to change. Fit it by formula.")
-        table = Table(self.data)
-        syntax = parse_formula(formula, table.names)
+        left, names = self._formula_left(), self.data.columns.tolist()
+        syntax = parse_formula(formula, names)
         if syntax.response is None:
-            formula = f"{self._left.text} ~ {formula.strip().removeprefix('~').strip()}"
-            syntax = parse_formula(formula, table.names)
-        assert syntax.response is not None
+            syntax = parse_formula(formula, names, taken=left.columns)
+            formula = f"{left.text} ~ {sides(formula)[1]}"
+        return self._with_syntax(syntax, formula, context)
+
+    def _formula_left(self) -> LeftSide:
+        if self._left is None:
+            raise InputError("A fit from arrays has no formula to change. Fit it by formula.")
+        return self._left
+
+    def _with_syntax(
+        self, syntax: Syntax, formula: str, context: Mapping[str, Any] | None
+    ) -> "ModelFrame":
+        table, left = Table(self.data), self._formula_left()
+        if syntax.response is None and left.text in map(term_code, syntax.terms):
+            raise InputError(f"The response {left.text} also stands on the right. Remove it there.")
         names = {**(scope.caller_names() if context is None else context)}
         for variable in self.expressions:
             names |= variable.context()
-        right = RightSide(syntax, table, names)
+        right = RightSide(syntax, table, names, self.expressions)
         rows = table.rows(self.used)
         frequencies = self.frequencies if "frequencies" in self.arguments else None
 
-        left, response = self._left, self.response
+        response = self.response
         missing = {variable.name: variable.missing(table) for variable in right.variables}
-        if syntax.response.as_term != left.text:
+        if syntax.response is not None and syntax.response.as_term != left.text:
             left = LeftSide(syntax.response, table, names, formula)
             missing[left.name] = left.missing(table)
         for name, mask in missing.items():

@@ -12,9 +12,9 @@ from jaxglm._checks import check_memory
 from jaxglm.engine.design import Design
 from jaxglm.engine.padding import aligned_zeros, bucket
 from jaxglm.errors import InputError
+from jaxglm.formula.algebra import MOST_COLUMNS
 from jaxglm.formula.factors import Factor
 
-MOST_COLUMNS = 20_000
 # Below this many entries a dense matrix is fast, and its compiled code serves other formulas too.
 _DENSE_ENTRIES = 2_000_000
 # The Gram matrix takes a pass for each pair of coded terms, so they must be few and wide.
@@ -46,7 +46,7 @@ class Block:
 
     def column_names(self) -> list[str]:
         names = [factor.column_names(reduced) for factor, reduced in reversed(self.parts)]
-        return [":".join(reversed(each)) or "Intercept" for each in itertools.product(*names)]
+        return [":".join(each[::-1] or ["Intercept"]) for each in itertools.product(*names)]
 
     def nonzeros(
         self, values: Mapping[str, np.ndarray]

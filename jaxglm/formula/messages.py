@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 _SHOWN = 5
+EXPRESSION_KEYWORDS = {"and", "or", "not", "if", "else", "for", "in", "is", "True", "False", "None"}
 
 
 def quote(name: str) -> str:
     """A column's name as a formula needs it: in backticks unless it is a plain word."""
-    return name if name.isidentifier() else f"`{name}`"
+    if "`" in name or not name:
+        return f"Q({name!r})"
+    return name if name.isidentifier() and name not in EXPRESSION_KEYWORDS else f"`{name}`"
 
 
 def in_words(items: Sequence[str], total: int | None = None) -> str:
@@ -49,8 +52,13 @@ def backtick_hint(text: str, columns: Sequence[str]) -> str:
     bare = re.sub(r"`[^`]*`", " ", text)
     for name in sorted(columns, key=len, reverse=True):
         needs_them = not name.strip().isidentifier() and re.search(r"[^\W\d]", name)
-        if needs_them and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", bare):
-            return f" Write the column {name!r} in backticks: `{name}`."
+        if (
+            needs_them
+            and quote(name) not in text
+            and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text if "`" in name else bare)
+        ):
+            how = "as" if "`" in name else "in backticks:"
+            return f" Write the column {name!r} {how} {quote(name)}."
     return ""
 
 

@@ -1,13 +1,14 @@
 """The right-hand side of a formula as a design with named columns and terms."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxglm.engine.design import Design
 from jaxglm.errors import InputError
+from jaxglm.formula.expressions import Term, column_expression, term_code, term_name
 from jaxglm.formula.factors import Factor, learn_factor
 from jaxglm.formula.layout import Layout, plan
 from jaxglm.formula.messages import unknown_column
@@ -34,7 +35,7 @@ class Predictor:
     term_variables : dict of str to tuple of str
         The columns of the data that each term reads.
     term_code : dict of str to str
-        Each term as a formula must spell it.
+        Each term as a formula must spell it, for messages. `ModelFrame.with_terms` takes `parsed`.
     named : bool
         False if the names of the columns were made up for a plain matrix.
     """
@@ -50,6 +51,12 @@ class Predictor:
     factors: tuple[Factor, ...] = ()
     layout: Layout | None = None
     named: bool = True
+    _parsed: dict[str, Term] | None = None
+
+    @property
+    def parsed(self) -> dict[str, Term]:
+        """Each term as its expressions."""
+        return self._parsed or {term: (column_expression(term),) for term in self.terms}
 
     @property
     def design(self) -> Design:
@@ -69,20 +76,32 @@ class Predictor:
 
 
 class RightSide:
-    """The terms and offsets of a formula, tied to a table but not yet evaluated."""
+    """The terms and offsets of a formula, tied to a table but not yet evaluated.
 
-    def __init__(self, syntax: Syntax, table: Table, context: Mapping[str, Any]) -> None:
+    An expression among the `known` keeps the functions and constants that it had there.
+    """
+
+    def __init__(
+        self,
+        syntax: Syntax,
+        table: Table,
+        context: Mapping[str, Any],
+        known: Iterable[Variable] = (),
+    ) -> None:
         self.syntax = syntax
+        own = {variable.expression.text: variable.context() for variable in known}
         expressions = {factor.text: factor for term in syntax.terms for factor in term}
         for expression in (*syntax.removed, *expressions.values()):
             name = expression.name
             if expression.is_name and name not in table and not np.ndim(context.get(name, 0)):
                 raise InputError(unknown_column(name, table.data, syntax.text))
         self.factors = {
-            text: Variable(expression, table, context, syntax.text)
+            text: Variable(expression, table, own.get(text, context), syntax.text)
             for text, expression in expressions.items()
         }
-        self.offsets = tuple(Variable(e, table, context, syntax.text) for e in syntax.offsets)
+        self.offsets = tuple(
+            Variable(e, table, own.get(e.text, context), syntax.text) for e in syntax.offsets
+        )
         self.variables = (*self.factors.values(), *self.offsets)
 
     def learn(self, rows: Rows, frequencies: np.ndarray | None) -> Predictor:
@@ -97,10 +116,14 @@ class RightSide:
                     f"In a formula, a power of {base.text} crosses the term with itself, which "
                     f"changes nothing. For its square write I({base.text}**2)."
                 )
-        terms = {
-            ":".join(factor.name for factor in term): [factors[factor.text] for factor in term]
-            for term in self.syntax.terms
-        }
+        parsed: dict[str, Term] = {}
+        for term in self.syntax.terms:
+            if (other := parsed.setdefault(term_name(term), term)) is not term:
+                raise InputError(
+                    f"The terms {term_code(other)} and {term_code(term)} would have the same "
+                    "name. Rename the column."
+                )
+        terms = {name: [factors[f.text] for f in term] for name, term in parsed.items()}
         layout = plan(terms, self.syntax.intercept, rows.n)
 
         columns: list[str] = []
@@ -121,12 +144,10 @@ class RightSide:
                 term: tuple(dict.fromkeys(c for f in parts for c in f.variable.columns))
                 for term, parts in terms.items()
             },
-            term_code={
-                term: ":".join(f.variable.expression.as_term for f in parts)
-                for term, parts in terms.items()
-            },
+            term_code={name: term_code(term) for name, term in parsed.items()},
             factors=tuple(factors.values()),
             layout=layout,
+            _parsed=parsed,
         )
 
 

@@ -1,8 +1,4 @@
-"""A formula's text as a response, terms and offsets.
-
-formulaic does the algebra of terms. It is handed a skeleton in which each expression is a plain
-name, because its own reading of expressions takes ``^`` for exclusive or.
-"""
+"""A formula's text as a response, terms and offsets."""
 
 import ast
 import dataclasses
@@ -11,20 +7,21 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from formulaic import Formula
-from formulaic.errors import FormulaicError
-
 from jaxglm.errors import InputError
+from jaxglm.formula.algebra import Expansion, Terms, terms_of
 from jaxglm.formula.expressions import (
     QUOTED,
     Expression,
+    Term,
     column_expression,
     from_node,
     parse_expression,
 )
 from jaxglm.formula.messages import backtick_hint
 
-_TOKEN = re.compile(rf"{QUOTED}|%in%|[\w.]+|\S")
+# Python's names may hold marks that \w lacks, such as the vowel signs of Hindi.
+_WORD = r"(?:[\w.]|[^\x00-\x7f\s])+"
+_TOKEN = re.compile(rf"{QUOTED}|%in%|\*\s*\*|{_WORD}|\S")
 _OPENERS, _CLOSERS = ("(", "[", "{"), (")", "]", "}")
 
 
@@ -45,74 +42,76 @@ class Syntax:
     text: str
     response: Expression | None
     intercept: bool
-    terms: tuple[tuple[Expression, ...], ...]
+    terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
-    removed: tuple[Expression, ...]
-    powered: tuple[Expression, ...]
+    removed: tuple[Expression, ...] = ()
+    powered: tuple[Expression, ...] = ()
 
 
-def parse_formula(formula: Any, columns: Sequence[str], taken: Sequence[str] = ()) -> Syntax:
-    """Parse a formula. ``.`` stands for the `columns` that are not in the response or `taken`."""
+def parse_formula(
+    formula: Any,
+    columns: Sequence[str],
+    taken: Sequence[str] = (),
+    dot: tuple[Term, ...] | None = None,
+) -> Syntax:
+    """Parse a formula.
+
+    ``.`` stands for the terms `dot`, or else the `columns` that are not in the response or `taken`.
+    """
     if not isinstance(formula, str):
         raise InputError(
             f"The formula must be text such as 'y ~ x', not {type(formula).__name__}. It comes "
             "before the data."
         )
     try:
-        return _parse(
-            formula, tuple(c for c in columns if c not in taken) if "." in formula else ()
-        )
+        free = tuple(c for c in columns if c not in taken) if "." in formula else ()
+        return _parse(formula, free, dot)
     except InputError as error:
         hint = backtick_hint(formula, columns)
         raise InputError(f"Cannot read the formula {formula!r}. {error}{hint}") from None
 
 
+def sides(formula: str) -> tuple[str, str]:
+    """The text before and after the ~. One inside a call, a name or a string does not count."""
+    tildes = [start for start, end in _spans(formula) if formula[start:end] == "~"]
+    if len(tildes) > 1:
+        raise InputError("It has more than one ~. For a negation write I(~flag).")
+    at = tildes[0] if tildes else -1
+    return formula[: max(at, 0)].strip(), formula[at + 1 :].strip()
+
+
 @functools.lru_cache(maxsize=512)
-def _parse(formula: str, columns: tuple[str, ...]) -> Syntax:
-    pieces = _split(formula)
-    if pieces.count("~") > 1:
-        raise InputError("It has more than one ~.")
-    response = None
-    if "~" in pieces:
-        tilde = next(match for match in _TOKEN.finditer(formula) if match[0] == "~")
-        response = _response(formula[: tilde.start()])
-        pieces = pieces[pieces.index("~") + 1 :]
+def _parse(formula: str, columns: tuple[str, ...], dot: tuple[Term, ...] | None) -> Syntax:
+    left, right = sides(formula)
+    response, pieces = _response(left), [right[start:end] for start, end in _spans(right)]
     if not pieces:
         raise InputError("Nothing follows the ~. For a model without variables write y ~ 1.")
     if response is not None:
         in_response = {node.id for node in ast.walk(response.node) if isinstance(node, ast.Name)}
         columns = tuple(column for column in columns if column not in in_response)
 
-    skeleton, found = _skeleton(pieces, columns)
-    try:
-        algebra = [[factor.expr for factor in term.factors] for term in Formula(f"~ {skeleton}")]
-    except (FormulaicError, StopIteration, TypeError, ValueError) as error:
-        raise InputError(
-            "Join terms with +, -, *, : or /, and put arithmetic inside I(...)."
-        ) from error
-    if any(key not in found for term in algebra if term != ["1"] for key in term):
-        raise InputError("A number cannot be part of a term. Put arithmetic inside I(...).")
-    terms = [tuple(found[key] for key in term) for term in algebra if term != ["1"]]
+    tokens, found = _numbered(pieces, columns, dot)
+    expansion = Expansion(tokens)
+    terms = [tuple(found[key] for key in term) for term in expansion.terms]
     offsets = [term[0] for term in terms if len(term) == 1 and term[0].function == "offset"]
-    used = {key for term in algebra for key in term}
+    used = {key for term in expansion.terms for key in term}
     removed = tuple(expression for key, expression in found.items() if key not in used)
     if any(expression.function == "offset" for expression in removed):
         raise InputError("An offset cannot be subtracted. Write + offset(-x).")
     if response is not None and any([f.text for f in term] == [response.text] for term in terms):
         raise InputError(f"The response {response.text} also stands on the right. Remove it there.")
-    powered = re.findall(r"(v\d+) \*\*|\( (v\d+) \) \*\*", skeleton)
     return Syntax(
         formula,
         response,
-        intercept=["1"] in algebra,
+        intercept=expansion.intercept,
         terms=tuple(term for term in terms if len(term) > 1 or term[0] not in offsets),
         offsets=tuple(_offset(call) for call in offsets),
         removed=removed,
-        powered=tuple(found[bare or bracketed] for bare, bracketed in powered),
+        powered=tuple(found[key] for key in expansion.powered if key),
     )
 
 
-def _split(formula: str) -> list[str]:
+def _spans(formula: str) -> list[list[int]]:
     """Cut a formula into operators and operands, keeping each call or {...} in one piece."""
     spans: list[list[int]] = []
     depth = 0
@@ -130,48 +129,54 @@ def _split(formula: str) -> list[str]:
     pieces = [formula[start:end] for start, end in spans]
     if depth or pieces.count("(") != pieces.count(")"):
         raise InputError("Its brackets do not match.")
-    return pieces
+    return spans
 
 
 def _is_operand(piece: str) -> bool:
-    return bool(re.match(r"[\w.{]|`.", piece)) and not re.fullmatch(r"\d+\.?\d*|\.\d+", piece)
+    is_number = re.fullmatch(r"\d+\.?\d*|\.\d+", piece)
+    return bool(re.match(rf"(?s){_WORD}|{{|`.", piece)) and not is_number
 
 
 def _operand(piece: str) -> Expression:
-    if re.fullmatch(r"[\w.]+", piece):
+    if re.fullmatch(_WORD, piece):
         return column_expression(piece)
     return parse_expression(piece[1:-1] if piece[0] == "{" and piece[-1] == "}" else piece)
 
 
-def _skeleton(pieces: list[str], columns: tuple[str, ...]) -> tuple[str, dict[str, Expression]]:
-    """The right-hand side with v0, v1, ... for its expressions, and what those stand for."""
-    keys: dict[str, str] = {}
-    found: dict[str, Expression] = {}
+def _numbered(
+    pieces: list[str], columns: tuple[str, ...], dot: tuple[Term, ...] | None
+) -> tuple[list[str | Terms], dict[int, Expression]]:
+    """The right-hand side with 1, 2, ... for its expressions, and what those stand for."""
+    keys: dict[str, int] = {}
+    found: dict[int, Expression] = {}
 
-    def key(expression: Expression) -> str:
-        name = keys.setdefault(expression.text, f"v{len(keys)}")
-        found.setdefault(name, expression)
-        return name
+    def key(expression: Expression) -> int:
+        number = keys.setdefault(expression.text, len(keys) + 1)
+        found.setdefault(number, expression)
+        return number
 
-    words = []
+    tokens: list[str | Terms] = []
     for piece in pieces:
         if piece == "|":
             raise InputError("| has no meaning here. For (1 | g) use random_intercept(group='g').")
         if piece == ".":
-            if not columns:
+            if dot is None and not columns:
                 raise InputError("No column is left for the dot to stand for.")
-            words.append(f"( {' + '.join(key(column_expression(c)) for c in columns)} )")
+            terms = [(column_expression(c),) for c in columns] if dot is None else dot
+            tokens.append(terms_of([key(factor) for factor in term] for term in terms))
+        elif _is_operand(piece):
+            tokens.append(terms_of([[key(_operand(piece))]]))
         else:
-            words.append(key(_operand(piece)) if _is_operand(piece) else piece)
-    return " ".join(words).replace("* *", "**").replace("^", "**"), found
+            tokens.append("".join(piece.split()))
+    return tokens, found
 
 
 def _response(source: str) -> Expression | None:
-    if not source.strip():
+    if not source:
         return None
-    response = _operand(source.strip())
+    response = _operand(source)
     match response.node:
-        case ast.BinOp(op=ast.Add()) if not source.strip().startswith("{"):
+        case ast.BinOp(op=ast.Add()) if not source.startswith("{"):
             raise InputError(
                 f"A model has one response. Write I({response.text}) for the sum, or "
                 "cbind(successes, failures) for binomial counts."

@@ -111,12 +111,12 @@ def add1(fit: Fit, terms: str | Sequence[str], *, test: str | None = None) -> pd
         columns of `anova`.
     """
     test = _check([fit], test)
-    criterion, codes = criterion_for(fit), terms_to_add(fit._frame, terms)
+    criterion, added = criterion_for(fit), terms_to_add(fit._frame, terms)
     base = Score.of(fit, criterion, "the model itself")
     as_f = uses_f(test, base.df_dispersion)
     labels, rows = ["<none>"], [_row(base, _UNTESTED, as_f)]
-    for code in codes:
-        term, larger = fit_with_added(fit, code)
+    for parts in added:
+        term, larger = fit_with_added(fit, parts)
         score = Score.of(larger, criterion, f"the model with {term}")
         labels.append(term)
         rows.append(_row(score, compare(base, score, score, as_f), as_f))

@@ -1,6 +1,5 @@
 """Which terms may leave or enter a model, and the fits without or with them."""
 
-import dataclasses
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -12,13 +11,12 @@ from jaxglm._pytree import replace
 from jaxglm.engine.design import Design
 from jaxglm.errors import InputError
 from jaxglm.formula import ModelFrame
-from jaxglm.formula.expressions import QUOTED
+from jaxglm.formula.expressions import Term, column_expression, term_code
 from jaxglm.formula.predictor import Predictor
 from jaxglm.formula.syntax import parse_formula
 from jaxglm.models.base import Fit
 from jaxglm.models.glm.result import GLMFit
 
-_DOT = re.compile(rf"{QUOTED}|(?<![\w.)\]])\.(?![\w.])")
 # Designs are widened to a multiple of this, unless a fit costs more than compiling it.
 _WIDTH_STEP, _MOST_WIDENED_ENTRIES = 16, 2_000_000
 
@@ -30,25 +28,28 @@ def terms_to_drop(predictor: Predictor, given: Any) -> list[str]:
         return [t for t in factors if not any(factors[t] < other for other in factors.values())]
     by_factors, found = {parts: term for term, parts in factors.items()}, []
     for text in _texts(given):
-        named = {factors[text]: text} if text in factors else _read(text, predictor)
-        for parts, code in named.items():
+        named = {factors[text]: ()} if text in factors else _read(text, predictor)
+        for parts, term in named.items():
             if parts not in by_factors:
                 raise InputError(
-                    f"The model has no term {code}. Its terms are: {listing(list(factors), 20)}."
+                    f"The model has no term {term_code(term)}. Its terms are: "
+                    f"{listing(list(factors), 20)}."
                 )
             found.append(by_factors[parts])
     return list(dict.fromkeys(found))
 
 
-def terms_to_add(frame: ModelFrame, given: Any) -> list[str]:
-    """Formula code for each new term. One that contains another new term must wait for that."""
+def terms_to_add(frame: ModelFrame, given: Any) -> list[Term]:
+    """Each new term. One that contains another new term must wait for that."""
     if frame.formula is None:
         raise InputError("A fit from arrays has no other columns to add. Fit it by formula.")
     present = set(frame.predictor.term_factors.values())
     found: dict[Any, Any] = {}
     for text in _texts(given):
-        new = {k: code for k, code in _read(text, frame.predictor).items() if k not in present}
-        found |= {k: code for k, code in new.items() if not any(other < k for other in new)}
+        column = {frozenset([text]): (column_expression(text),)}
+        named = column if text in frame.data.columns else _read(text, frame.predictor)
+        new = {k: term for k, term in named.items() if k not in present}
+        found |= {k: term for k, term in new.items() if not any(other < k for other in new)}
     if not found:
         raise InputError(f"{given!r} has no term that the model lacks.")
     return list(found.values())
@@ -60,17 +61,17 @@ def fit_with_only(fit: Fit, terms: Sequence[str]) -> Fit:
     if len(terms) == len(predictor.terms):
         return fit
     if not isinstance(fit, GLMFit):
-        return _refit(fit, _frame_with(fit._frame, [predictor.term_code[term] for term in terms]))
+        return _refit(fit, fit._frame.with_terms(predictor.parsed[term] for term in terms))
     keep = fit._problem.keep.copy()
     for term in predictor.terms.keys() - terms:
         keep[list(predictor.terms[term])] = False
     return _solve(fit, fit._frame, keep=keep)
 
 
-def fit_with_added(fit: Fit, code: str) -> tuple[str, Fit]:
+def fit_with_added(fit: Fit, term: Term) -> tuple[str, Fit]:
     """The new term's name, and the fit with it. Only its measures of fit may be used."""
     old = fit._frame.predictor
-    frame = _frame_with(fit._frame, [*old.term_code.values(), code])
+    frame = fit._frame.with_terms([*old.parsed.values(), term])
     (name,) = frame.predictor.terms.keys() - old.terms.keys()
     if not isinstance(fit, GLMFit):
         return name, _refit(fit, frame)
@@ -95,11 +96,6 @@ def _refit(fit: Fit, frame: ModelFrame) -> Fit:
     return fit._with_frame(frame)
 
 
-def _frame_with(frame: ModelFrame, codes: Iterable[str]) -> ModelFrame:
-    formula = " + ".join([f"~ {frame.predictor.has_intercept:d}", *codes])
-    return dataclasses.replace(frame.with_formula(formula), offset=frame.offset)
-
-
 def _texts(given: Any) -> list[str]:
     texts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not texts or not all(isinstance(text, str) for text in texts):
@@ -107,17 +103,13 @@ def _texts(given: Any) -> list[str]:
     return texts
 
 
-def _read(text: str, predictor: Predictor) -> dict[frozenset[str], str]:
-    """The factors and code of each term in `text`, where a dot stands for the model's terms."""
-    model = f"({' + '.join(predictor.term_code.values()) or 1})"
+def _read(text: str, predictor: Predictor) -> dict[frozenset[str], Term]:
+    """Each term in `text` by its factors, where a dot stands for the model's terms."""
     right = re.sub(r"^\s*\.\s*~", "~", text)
-    syntax = parse_formula(_DOT.sub(lambda m: model if m[0] == "." else m[0], right), ())
+    syntax = parse_formula(right, (), dot=tuple(predictor.parsed.values()))
     if syntax.offsets:
         raise InputError("An offset has no coefficient to test. Compare two fits with anova.")
     for base in syntax.powered:
         if not any(len(term) > 1 for term in syntax.terms):
             raise InputError(f"{text!r} crosses {base.text} with itself. Write I({base.text}**2).")
-    return {
-        frozenset(factor.name for factor in term): ":".join(factor.as_term for factor in term)
-        for term in syntax.terms
-    }
+    return {frozenset(factor.name for factor in term): term for term in syntax.terms}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxglm.errors import DataWarning, InputError
-from jaxglm.families import Family
+from jaxglm.families import Family, Poisson
 from jaxglm.formula import ModelFrame
 from jaxglm.models.base import Note
 
@@ -26,7 +26,8 @@ def check_response(frame: ModelFrame, family: Family) -> list[Note]:
     if response.trials is not None and support.upper != 1:
         raise InputError(
             f"`{name}` gives successes and failures, which {family.name} cannot model. "
-            "Use Binomial or QuasiBinomial."
+            "Use Binomial or QuasiBinomial; or, to fit several responses on the same terms, "
+            "glm_many('~ x', data, responses=['y1', 'y2'])."
         )
     if (outside := support.excludes(y)).any():
         raise InputError(
@@ -39,7 +40,9 @@ def check_response(frame: ModelFrame, family: Family) -> list[Note]:
     trials = distribution_weights(frame)
     counted = binomial and (response.trials is not None or "weights" in frame.arguments)
     fractional = is_fractional(y * trials) | is_fractional(trials) if counted else is_fractional(y)
-    if not fractional.any():
+    # A Poisson rate with its exposure as the weight is the model of the count with an offset.
+    is_rate = isinstance(family, Poisson) and not is_fractional(y * trials).any()
+    if is_rate or not fractional.any():
         return []
     what, remedy = (f"`{name}`", "QuasiPoisson, or model counts with offset(log(exposure))")
     if binomial:

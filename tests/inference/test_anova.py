@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxglm as jg
 from jaxglm.formula import build_frame
+from jaxglm.formula.expressions import term_code
 from jaxglm.inference.likelihood_ratio import Score, compare
 from jaxglm.inference.terms import terms_to_add, terms_to_drop
 
@@ -77,9 +78,9 @@ def test_marginality(table):
     frame = build_frame("count ~ x * g + w + times", table)
     assert terms_to_drop(frame.predictor, None) == ["w", "times", "x:g"]
     assert terms_to_drop(frame.predictor, "g:x + g") == ["g", "x:g"]
-    assert terms_to_add(frame, ". ~ . + x * g * w") == ["x:w", "g:w"]
-    assert terms_to_add(frame, ["o", "o:w", "x"]) == ["o", "o:w"]
-    assert terms_to_add(frame, "I(1. * x + .5)") == ["I(1.0 * x + 0.5)"]
+    assert list(map(term_code, terms_to_add(frame, ". ~ . + x * g * w"))) == ["x:w", "g:w"]
+    assert list(map(term_code, terms_to_add(frame, ["o", "o:w", "x"]))) == ["o", "o:w"]
+    assert list(map(term_code, terms_to_add(frame, "I(1. * x + .5)"))) == ["I(1.0 * x + 0.5)"]
 
 
 def test_alpha_is_estimated_in_each_model(nb_fit, from_r):

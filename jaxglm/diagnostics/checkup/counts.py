@@ -111,7 +111,7 @@ def _hurdle(exam: Examination) -> str:
         return 'jg.glm_from_arrays(X, y > 0, "binomial")'
     if fit.family.support.upper == 1:
         return calls.refit(fit, function="mixture", **calls.NO_GLM_OPTIONS, components=2)
-    left, _, right = fit.formula.rpartition("~")
+    left, right = fit._frame.sides
     formula = f"I({left.strip()} > 0) ~ {right.strip()}"
     # Under this link the coefficients and the offset mean what they do for Poisson counts.
     return calls.refit(fit, formula=formula, family=Binomial("cloglog"), weights=None)

@@ -150,7 +150,7 @@ def check_transformation(exam: Examination) -> None:
     if exam.judge("transformation", upper_tail(chi2, 1), evidence, large=large):
         remedy = "jg.diagnostics.box_cox(fit)"
         if fit.formula is not None:
-            left, _, right = fit.formula.rpartition("~")
+            left, right = fit._frame.sides
             formula = f"boxcox({left.strip()}, {profile.suggested:.3g}) ~ {right.strip()}"
             remedy = calls.refit(fit, formula=formula)
         exam.report(

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._checks import listing
-from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, lazy
 from jaxglm.engine import elementwise, residuals
 from jaxglm.engine.rowwise import times
@@ -157,9 +156,7 @@ class LikelihoodFit(Fit):
         return self._problem.loglik_at(estimates)
 
     def _null_frame(self) -> ModelFrame:
-        frame = self._frame
-        null = frame.with_formula("~ 1" if frame.predictor.has_intercept else "~ 0", {})
-        return replace(null, offset=frame.offset)
+        return self._frame.with_terms()
 
     # Rows.
 

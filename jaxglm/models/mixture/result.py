@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import special
 
 from jaxglm._checks import check_choice
-from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, lazy
 from jaxglm.engine.status import Status
 from jaxglm.models import storage
@@ -93,9 +92,7 @@ class MixtureFit(MixtureState):
         """`deviance` of one component with only the offset and the intercept; NaN without one."""
         if not self._frame.predictor.has_intercept:
             return np.nan
-        null = self._with_components(
-            1, replace(self._frame.with_formula("~ 1", {}), offset=self._frame.offset)
-        )
+        null = self._with_components(1, self._frame.with_terms())
         return null.deviance if null.converged else np.nan
 
     @property
