@@ -11,6 +11,7 @@ import pandas as pd
 from jaxglm._checks import check_count, check_memory
 from jaxglm._devices import map_devices, spread_over, whole_rounds
 from jaxglm._runtime import double_precision, progress
+from jaxglm.engine.mixture.driver import STARTS, new_starts
 from jaxglm.engine.mixture.layout import Layout
 from jaxglm.engine.mixture.search import best_for_responses
 from jaxglm.engine.padding import pad
@@ -20,7 +21,7 @@ from jaxglm.engine.status import Status
 from jaxglm.errors import ConvergenceWarning, InputError, warn
 from jaxglm.inference.result import HypothesisTest
 from jaxglm.models.censoring import Bounds, censor, limits_of
-from jaxglm.models.mixture.problem import STARTS, MixtureProblem, Units, new_starts
+from jaxglm.models.mixture.problem import MixtureProblem, Units
 from jaxglm.models.mixture.result import MixtureFit
 from jaxglm.models.response import is_fractional
 
@@ -169,7 +170,7 @@ def _refit_all(
     real = Bounds(*(column[source] for column in problem.bounds))
     X, membership, observed = dataclasses.replace(
         problem, bounds=real, layout=layout, **taken
-    ).padded()
+    ).sample.padded()
     rows = dataclasses.replace(fit._rows, **taken)
 
     seeds = np.random.default_rng(entropy_of(seed))

@@ -1,38 +1,24 @@
-"""A mixture's options and data as arrays for the compiled searches, and what those found."""
+"""A mixture's options and data as arrays."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxglm._checks import check_count, check_memory, listing
-from jaxglm._compile import compiled
-from jaxglm._devices import map_devices, whole_rounds
 from jaxglm._pytree import replace
-from jaxglm._runtime import progress
 from jaxglm.core.mixture import checked_layout
-from jaxglm.engine.mixture import starts as kinds
-from jaxglm.engine.mixture.finish import finish
-from jaxglm.engine.mixture.layout import Layout, Parameters
+from jaxglm.engine.mixture.driver import STARTS, Sample
+from jaxglm.engine.mixture.layout import Layout
 from jaxglm.engine.mixture.likelihood import Observations
-from jaxglm.engine.mixture.mcem import Schedule
-from jaxglm.engine.mixture.problem import Problem, prepare
-from jaxglm.engine.mixture.search import Method, best_of, conclude, search
-from jaxglm.engine.padding import pad
-from jaxglm.engine.rowwise import as_arrays, fetch
-from jaxglm.engine.status import Status
+from jaxglm.engine.mixture.search import Method
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
 from jaxglm.formula.syntax import parse_formula
 from jaxglm.models.censoring import Bounds, bounds_of
-
-#: The default number of starts, and the size of a batch: any number of them shares one program.
-STARTS = 20
 
 
 @dataclass(frozen=True)
@@ -161,97 +147,12 @@ class MixtureProblem:
         X = frame.predictor.design.to_numpy()
         return cls(X, membership, frame.offset, bounds, units, family, layout)
 
-    def padded(self) -> tuple[np.ndarray, np.ndarray | None, Observations]:
-        """The designs and rows, padded with rows of no copies."""
-        lower, upper, y = self.bounds
+    @cached_property
+    def sample(self) -> Sample:
+        (lower, upper, y), (weights, copies, group) = self.bounds, self.units
         ends: tuple[Any, Any] = (None, None) if self.layout.censoring == "none" else (lower, upper)
-        rows = Observations(y, self.units.weights, None, self.offset, *ends, self.units.group)
-        X, membership, rows = jax.tree.map(pad, (self.X, self.membership, rows))
-        return X, membership, replace(rows, copies=pad(self.units.copies, 0.0))
-
-    def prepared(self) -> Problem:
-        problem = fetch(prepare(*self.padded(), as_arrays(self.family), self.layout))
-        return replace(problem, guess=np.zeros((self.layout.components, len(problem.residuals))))
-
-    def solve(self, options: Options, given: Sequence[Parameters | np.ndarray] = ()) -> Any:
-        """Search from the generated starts, and from given parameters or (n, K) posteriors.
-
-        Returns a `MixtureSolution` with NumPy leaves.
-        """
-        problem, method = self.prepared(), options.algorithm()
-        generated = min(options.starts, 1) if self.layout.components == 1 else options.starts
-        starts = new_starts(self.layout, len(given) + generated, options.seed, first=len(given))
-        guesses = {}
-        for k, start in enumerate(given):
-            if isinstance(start, Parameters):
-                starts.kind[k], starts.theta[k] = kinds.GIVEN, _theta(problem, start)
-            else:
-                starts.kind[k], guesses[k] = kinds.GUESS, pad(start).T
-
-        # A batch has room for one posterior, which is as large as the data.
-        cuts = sorted({0, len(starts.kind), *guesses})
-        found, room, settings = [], whole_rounds(STARTS), method[:3]
-        with progress(len(starts.kind), "mixture", "starts") as advance:
-            for first, last in pairwise(cuts):
-                own = replace(problem, guess=guesses.get(first, problem.guess))
-                for k in range(first, last, room):
-                    size = min(room, last - k)
-                    batch = jax.tree.map(
-                        lambda a, k=k, size=size: _filled(a[k : k + size], room), starts
-                    )
-                    result = fetch(map_devices(_search, settings, (own, method.schedule), batch))
-                    found.append(jax.tree.map(lambda a, size=size: a[:size], result))
-                    advance(size)
-        run, end, outcomes = best_of(*jax.tree.map(lambda *parts: np.concatenate(parts), *found))
-        return replace(fetch(conclude(problem, run, end)), starts=outcomes)
-
-
-def new_starts(layout: Layout, count: int, seed: int | None, first: int = 0) -> kinds.Start:
-    """`count` starts: at position `first` the Gauss-Hermite one, and else random ones.
-
-    More starts from the same seed include the fewer.
-    """
-    shape = kinds.uniform_shape(layout)
-    numbers = np.random.default_rng(seed).random((count, shape[0] * shape[1] + 2))
-    return kinds.Start(
-        np.where(np.arange(count) == first, kinds.GAUSS_HERMITE, kinds.RANDOM),
-        np.zeros((count, len(layout.slots))),
-        numbers[:, 2:].reshape(count, *shape),
-        (numbers[:, :2] * 2**32).astype(np.uint32),
-    )
-
-
-def refit(
-    problem: Problem, copies: np.ndarray, start: Parameters
-) -> tuple[Parameters, Parameters, Status]:
-    """The maximum next to `start` for other copies, its last step, and the status. Labels stay."""
-    rows = replace(problem.model.rows, copies=pad(copies, 0.0))
-    problem = replace(problem, model=replace(problem.model, rows=rows))
-    theta, wanted = _filled(np.asarray(_theta(problem, start))[None]), np.arange(STARTS) == 0
-    status = np.zeros(STARTS, np.int32)
-    end = fetch(finish(problem, wanted, theta, status, np.bool_(True), np.zeros(STARTS)))
-    params, step = fetch(_moved(problem, end.theta[0], end.step[0]))
-    return params, step, Status(int(end.status[0]))
-
-
-def _filled(batch: np.ndarray, room: int = STARTS) -> np.ndarray:
-    """A batch of full size. Zeros mark its unused places."""
-    return np.concatenate([batch, np.zeros((room - len(batch), *batch.shape[1:]), batch.dtype)])
-
-
-def _search(
-    name: str, tol: float, max_steps: int, shared: tuple[Problem, Schedule], starts: kinds.Start
-) -> Any:
-    return search(shared[0], starts, Method(name, tol, max_steps, shared[1]))
-
-
-_theta = compiled(Problem.theta)
-
-
-@compiled
-def _moved(problem: Problem, theta: jax.Array, step: jax.Array) -> tuple[Parameters, Parameters]:
-    order: Any = np.arange(problem.model.layout.components)
-    return jax.jvp(lambda theta: problem.parameters(theta, order), (theta,), (step,))
+        rows = Observations(y, weights, copies, self.offset, *ends, group)
+        return Sample(self.X, self.membership, rows, self.family, self.layout)
 
 
 def check_membership(frame: ModelFrame, membership: np.ndarray, units: Units) -> None:

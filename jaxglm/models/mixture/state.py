@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._runtime import lazy
+from jaxglm.engine.mixture.driver import STARTS, refit, solve
 from jaxglm.engine.mixture.layout import Parameters
-from jaxglm.engine.mixture.problem import Problem
 from jaxglm.engine.mixture.search import Outcomes
 from jaxglm.engine.status import Status, status_named
 from jaxglm.errors import InputError
@@ -24,7 +24,7 @@ from jaxglm.models.estimability import (
 from jaxglm.models.glm.notes import aliasing_notes
 from jaxglm.models.mixture.notes import distinct_optima, rival_notes, status_notes
 from jaxglm.models.mixture.parameters import Catalogue, flatten
-from jaxglm.models.mixture.problem import STARTS, MixtureProblem, Options, Units, refit
+from jaxglm.models.mixture.problem import MixtureProblem, Options, Units
 from jaxglm.models.mixture.rows import MixtureRows
 from jaxglm.models.response import check_response
 
@@ -84,7 +84,7 @@ class MixtureState(Fit):
                 f"starts must be a whole number of at least 1, not {options.starts!r}."
             )
         problem = MixtureProblem.of(frame, family, options)
-        solution = problem.solve(options, given)
+        solution = solve(problem.sample, options.algorithm(), options.starts, options.seed, given)
         status, steps = Status(int(solution.status)), int(solution.steps)
         if status == Status.NO_START and not options.starts:
             raise InputError(
@@ -108,7 +108,7 @@ class MixtureState(Fit):
             draws=None if solution.draws is None else solution.draws[:steps],
         )
         fit = cls(frame, problem, options, found)
-        fit.__dict__["_posterior"] = solution.posterior[: frame.n_used]
+        fit.__dict__["_posterior"] = solution.posterior
         return fit
 
     # The used rows.
@@ -182,17 +182,16 @@ class MixtureState(Fit):
 
     # Refits.
 
-    @lazy
-    def _prepared(self) -> Problem:
-        return self._problem.prepared()
-
     def _refit(self, frequencies: np.ndarray, start: np.ndarray | None = None) -> Refit:
         frame, catalogue, own = self._frame, self._catalogue, self._estimates.to_numpy()
         units = Units.from_weights(
             self.family, frame.weights, frame.response.trials, frequencies, None
         )
+        begin = catalogue.parameters(own if start is None else start)
         params, step, status = refit(
-            self._prepared, units.copies, catalogue.parameters(own if start is None else start)
+            self._problem.sample,
+            units.copies,
+            catalogue.parameters(own if start is None else start),
         )
         estimates = np.where(np.isnan(own), np.nan, flatten(params)[catalogue.free])
         return Refit(estimates, np.abs(flatten(step)[catalogue.free]), status)
