@@ -187,7 +187,6 @@ class MixtureState(Fit):
         units = Units.from_weights(
             self.family, frame.weights, frame.response.trials, frequencies, None
         )
-        begin = catalogue.parameters(own if start is None else start)
         params, step, status = refit(
             self._problem.sample,
             units.copies,
