@@ -3,6 +3,9 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -38,8 +41,25 @@ class PrecisionWarning(FitWarning):
     """Floating-point precision limits the result."""
 
 
+_HELD: ContextVar[list[FitWarning] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[FitWarning]]:
+    """Collect this thread's warnings. Python's filters would be changed for all threads."""
+    held: list[FitWarning] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[FitWarning]) -> None:
     """Warn at the first caller outside the package, however deep the call."""
+    if (held := _HELD.get()) is not None:
+        held.append(category(message))
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

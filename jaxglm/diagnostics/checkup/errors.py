@@ -1,6 +1,5 @@
 """Whether the errors have one variance, the family's shape, and no memory."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from jaxglm.diagnostics.box_cox_profile import box_cox
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
 from jaxglm.diagnostics.checkup.regressors import Regressor
-from jaxglm.errors import BoundaryWarning, InputError
+from jaxglm.errors import InputError, held_warnings
 from jaxglm.families import Gamma, Gaussian
 from jaxglm.families.lognormal import LogNormal
 from jaxglm.inference.result import upper_tail
@@ -138,8 +137,7 @@ def check_transformation(exam: Examination) -> None:
     fit = exam.working.fit
     if any(map(exam.has, _DISTORTING)):
         raise InputError("It can be judged once the other findings are mended.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BoundaryWarning)
+    with held_warnings():
         profile = box_cox(fit)
     chi2, (lower, upper) = max(2 * (profile.loglik - fit.loglik), 0), profile.conf_int()
     evidence = (

@@ -1,6 +1,5 @@
 """Single rows that do not fit, or that decide the estimates."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.diagnostics.influence import influence
 from jaxglm.engine import residuals
-from jaxglm.errors import InputError, PrecisionWarning
+from jaxglm.errors import InputError, held_warnings
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.glm.robust import RobustFit
 from jaxglm.models.response import is_fractional
@@ -102,8 +101,7 @@ def _largest(exam: Examination, values: np.ndarray, least: float) -> np.ndarray:
 
 def _deleted(exam: Examination, fit: GLMFit, rows: np.ndarray, *names: str) -> list[Any]:
     deleted = influence(fit, rows=exam.positions(rows))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PrecisionWarning)  # Three digits are enough here.
+    with held_warnings():  # Three digits are enough here.
         return [deleted._values(name) for name in names]
 
 

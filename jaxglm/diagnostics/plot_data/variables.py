@@ -1,14 +1,13 @@
 """Columns of the data as axes, and what a fit makes of one while the others are held typical."""
 
 import contextlib
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxglm.diagnostics.plot_data.smooth import Curve
-from jaxglm.errors import FitWarning, InputError
+from jaxglm.errors import InputError, held_warnings
 from jaxglm.formula import ModelFrame
 from jaxglm.formula.expressions import needs_all_rows
 from jaxglm.formula.messages import unknown_column
@@ -117,13 +116,12 @@ def predict_along(
 def component_effect(fit: Any, axis: Axis) -> Curve:
     """The linear predictor as one variable moves and the others stay typical."""
     grid = grid_for(fit._frame, axis)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", FitWarning)
-        try:
-            eta = predict_along(fit, axis, grid, {}, scale="link")
-        except FitWarning as doubt:
-            message = f"The effect of {axis.name} is not defined at typical values of the others."
-            raise InputError(f"{message} {doubt}") from None
+    with held_warnings() as doubts:
+        eta = predict_along(fit, axis, grid, {}, scale="link")
+    if doubts:
+        raise InputError(
+            f"The effect of {axis.name} is not defined at typical values of the others. {doubts[0]}"
+        )
     return Curve(grid, eta.to_numpy())
 
 
