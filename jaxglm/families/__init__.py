@@ -1,42 +1,16 @@
 """Links and distributions: one row's density, deviance, tails and sampler, in pure JAX."""
 
-import re
-
-from jaxglm.errors import InputError
-from jaxglm.families.base import Family
-from jaxglm.families.binomial import Binomial, QuasiBinomial
-from jaxglm.families.continuous import Gamma, Gaussian, InverseGaussian
-from jaxglm.families.counts import NegativeBinomial, Poisson, QuasiPoisson
-from jaxglm.families.lognormal import LogNormal
-from jaxglm.families.tweedie import Tweedie
-
-_NAMED: dict[str, type[Family]] = {
-    family.__name__.lower(): family
-    for family in (
-        Gaussian,
-        Binomial,
-        Poisson,
-        Gamma,
-        InverseGaussian,
-        LogNormal,
-        NegativeBinomial,
-        Tweedie,
-        QuasiPoisson,
-        QuasiBinomial,
-    )
-}
-
-
-def as_family(family: Family | type[Family] | str) -> Family:
-    """The family itself, or the default instance of a class or of a name such as "poisson"."""
-    if isinstance(family, Family):
-        return family
-    if isinstance(family, type) and issubclass(family, Family):
-        return family()
-    name = re.sub(r"[-_. ]", "", family).lower() if isinstance(family, str) else None
-    if name not in _NAMED:
-        raise InputError(
-            f"Unknown family {family!r}. Choose from {', '.join(_NAMED)}, "
-            "or pass an object such as jaxglm.Gamma(link='log')."
-        )
-    return _NAMED[name]()
+from jaxglm.families.base import Family as Family
+from jaxglm.families.binomial import Binomial as Binomial
+from jaxglm.families.binomial import QuasiBinomial as QuasiBinomial
+from jaxglm.families.continuous import Gamma as Gamma
+from jaxglm.families.continuous import Gaussian as Gaussian
+from jaxglm.families.continuous import InverseGaussian as InverseGaussian
+from jaxglm.families.counts import NegativeBinomial as NegativeBinomial
+from jaxglm.families.counts import Poisson as Poisson
+from jaxglm.families.counts import QuasiPoisson as QuasiPoisson
+from jaxglm.families.lognormal import LogNormal as LogNormal
+from jaxglm.families.registry import as_family as as_family
+from jaxglm.families.registry import built_in as built_in
+from jaxglm.families.registry import register as register
+from jaxglm.families.tweedie import Tweedie as Tweedie

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxglm._pytree import replace
 from jaxglm.errors import InputError
-from jaxglm.families.links import Link, Power, as_link
+from jaxglm.families.links import IDENTITY, Link, Power, Rescaled, as_link, link_onto
 
 
 class Parameter(NamedTuple):
@@ -21,6 +21,27 @@ class Parameter(NamedTuple):
     name: str
     lower: float = -math.inf
     upper: float = math.inf
+
+    @property
+    def link(self) -> Link:
+        """Its inverse takes a linear predictor for this parameter into the range."""
+        return link_onto(self.lower, self.upper)
+
+    @property
+    def label(self) -> str:
+        """What that predictor stands for, such as "log(alpha)" or "log(df - 1)"."""
+        link = self.link
+        if not isinstance(link, Rescaled):
+            return self.name if link == IDENTITY else f"{link.name}({self.name})"
+        if link.unit < 0:
+            return f"log({link.origin:g} - {self.name})"
+        inner = f"{self.name} {'-+'[link.origin < 0]} {abs(link.origin):g}"
+        if link.unit != 1:
+            inner = f"{f'({inner})' if link.origin else self.name} / {link.unit:g}"
+        return f"{link.standard.name}({inner})"
+
+
+DISPERSION = Parameter("dispersion", 0.0)
 
 
 class Support(NamedTuple):
@@ -48,14 +69,16 @@ PROPORTION = Support("between 0 and 1", 0, 1, closed=True)
 
 
 class Family:
-    """A distribution, or a mean-variance relation, with a link: Var(y) = φ V(μ) / w.
+    """Named parameters with links, and one row's `log_prob`.
 
     A family is a frozen pytree whose leaves are its parameters. A parameter left None is
     estimated. Methods are elementwise and take the linear predictor `eta` rather than the mean,
     which keeps the tails accurate.
 
-    A subclass defines `variance` and `unit_deviance`; a distribution adds `saturated_log_prob`,
-    `log_tails` and `sample`. Scores and information follow by automatic differentiation.
+    A subclass defines `log_prob`, and may add `mean`, `response_variance`, `log_tails` and
+    `sample`. Or, where Var(y) = φ V(μ) / w, it defines `variance` and `unit_deviance`, to which a
+    distribution adds `saturated_log_prob`, `log_tails` and `sample`. Scores and information follow
+    by automatic differentiation.
     """
 
     #: Given as a name or an object; always an object once the family is built.
@@ -94,17 +117,56 @@ class Family:
     def support(self) -> Support:
         return REAL
 
+    @property
+    def has_deviance(self) -> bool:
+        """False for a family that has only a density, which is fitted by its joint likelihood."""
+        return type(self).unit_deviance is not Family.unit_deviance
+
+    @property
+    def mean_is_inverse_link(self) -> bool:
+        return type(self).mean is Family.mean
+
+    def for_response(self, y: np.ndarray) -> Self:
+        """This family with whatever it learns from the observed responses. Runs on the host."""
+        return self
+
+    def check_distribution(self, eta: np.ndarray) -> None:
+        """Refuse unless tails, draws and moments are sound at these predictors. On the host."""
+        if not self.has_likelihood:
+            raise self._no_distribution()
+
+    def arguments(self) -> dict[str, Any]:
+        """What the class takes to build this family again."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in fields if field.init}
+
+    def mean(self, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
+        """E(y)."""
+        return self.link.inverse(eta)
+
+    def response_variance(self, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
+        """Var(y). Weights that multiply the log-likelihood leave it as it is."""
+        spread = dispersion if self.weights_are == "multipliers" else dispersion / weights
+        return spread * self.variance(self.link.inverse(eta))
+
     def variance(self, mu: Array) -> Array:
         """V(μ)."""
         raise NotImplementedError
 
     def unit_deviance(self, y: Array, eta: Array) -> Array:
-        """d(y, μ) = 2 ∫_μ^y (y − t) / V(t) dt; NaN where the family has no such mean."""
-        raise NotImplementedError
+        """d(y, μ) = 2 ∫_μ^y (y − t) / V(t) dt; NaN where the family has no such mean.
+
+        Without `has_deviance` the saturated fit is unknown, and this is measured from 0.
+        """
+        if type(self).log_prob is Family.log_prob:
+            raise InputError(f"{self.name} must define log_prob, or variance and unit_deviance.")
+        return -2 * self.log_prob(y, eta)
 
     def saturated_log_prob(self, y: Array, dispersion: Any, weights: Any) -> Array:
         """The log density at μ = y."""
-        raise self._no_distribution()
+        if self.has_deviance:
+            raise self._no_distribution()
+        return jnp.zeros_like(y)
 
     def log_prob(self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
         """One row's log-likelihood, constants included."""
@@ -165,7 +227,7 @@ class Family:
         return getattr(self, name)
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
-        """This family with some parameters set. The values may be traced."""
+        """This family with some parameters set. The values may be traced, or one for each row."""
         return replace(self, **values)
 
     def initial_values(

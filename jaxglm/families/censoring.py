@@ -66,10 +66,7 @@ def censored_log_prob(
 
 
 def response_mean(family: Family, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
-    """E(Y): the inverse link, except for the log-normal, where that is the median."""
-    if isinstance(family, LogNormal):
-        return family.mean(eta, dispersion, weights)
-    return family.link.inverse(eta)
+    return family.mean(eta, dispersion, weights)
 
 
 def truncated_moments(

@@ -78,7 +78,9 @@ class CustomFamily(base.Family):
     def __init_subclass__(cls) -> None:
         members = {name: getattr(cls, name) for name in _names_in_order(cls)}
         cls._declared = {name: v for name, v in members.items() if isinstance(v, Parameter)}
-        reserved = [name for name in cls._declared if hasattr(CustomFamily, name)]
+        reserved = [
+            name for name in cls._declared if hasattr(CustomFamily, name) and name != "mean"
+        ]
         if reserved:
             raise InputError(f"A family uses the name {reserved[0]!r} itself. Choose another.")
         if "__init__" in vars(cls):
@@ -140,12 +142,11 @@ class CustomFamily(base.Family):
 
         return weights * jnp.vectorize(one)(y, eta, *map(self.value_of, self._declared))
 
-    def unit_deviance(self, y: Array, eta: Array) -> Array:
-        """Measured from 0, since the saturated fit is not known."""
-        return -2 * self.log_prob(y, eta)
+    def arguments(self) -> dict[str, Any]:
+        return {"link": self.link} | {name: self.value_of(name) for name in self._declared}
 
-    def saturated_log_prob(self, y: Array, dispersion: Any, weights: Any) -> Array:
-        return jnp.zeros_like(y)
+    def mean(self, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
+        raise self._no_distribution()
 
     def variance(self, mu: Array) -> Array:
         raise self._no_distribution()

@@ -179,6 +179,35 @@ class Cauchit(Link):
         return self.log_inverse(-eta)
 
 
+@dataclass(frozen=True)
+class Rescaled(Link):
+    """η = g((μ − origin) / unit), for a parameter whose range is not that of g."""
+
+    standard: Link
+    origin: float
+    unit: float
+
+    @property
+    def name(self) -> str:
+        return f"rescaled {self.standard.name}"
+
+    def __call__(self, mu: Array) -> Array:
+        return self.standard((mu - self.origin) / self.unit)
+
+    def inverse(self, eta: Array) -> Array:
+        return self.origin + self.unit * self.standard.inverse(eta)
+
+
+def link_onto(lower: float, upper: float) -> Link:
+    """The link whose inverse maps the whole line onto this range."""
+    if math.isinf(lower) and math.isinf(upper):
+        return IDENTITY
+    if math.isinf(lower):
+        return Rescaled(Log(), upper, -1.0)
+    standard, unit = (Log(), 1.0) if math.isinf(upper) else (Logit(), upper - lower)
+    return standard if (lower, unit) == (0, 1) else Rescaled(standard, lower, unit)
+
+
 IDENTITY = Power(1)
 _NAMED = {
     link.name: link

@@ -32,6 +32,9 @@ class LogNormal(Family):
         """E(y), which exceeds the median."""
         return jnp.exp(self.link.log_inverse(eta) + dispersion / (2 * weights))
 
+    def response_variance(self, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
+        return self.mean(eta, dispersion, weights) ** 2 * jnp.expm1(dispersion / weights)
+
     def variance(self, mu: Array) -> Array:
         """μ²: with this V, the usual formulas give the information about the median."""
         return mu**2

@@ -1,5 +1,6 @@
 """Variance functions V(μ) for quasi-likelihood, whose parameters can be estimated."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -55,6 +56,11 @@ class Variance:
     def initial_values(self, average: Array) -> dict[str, Any]:
         """Where the search starts, for responses with this average."""
         return {parameter.name: 1.0 for parameter in self.parameters}
+
+    def arguments(self) -> dict[str, Any]:
+        """What the class takes to build this function again."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in fields if field.init}
 
     def value_of(self, name: str) -> Any:
         return getattr(self, name)
