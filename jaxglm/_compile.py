@@ -1,16 +1,21 @@
-"""`jax.jit`, tuned so that small problems do not wait long for their first answer."""
+"""Entry points of the engine: compiled always, or only where the data are large enough to pay."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from jaxglm._devices import shard_rows
+from jaxglm._devices import is_spreading, shard_rows
+from jaxglm._modes import hosting, in_transformation, is_hosting, tracing, xp
 
 R = TypeVar("R")
+
+#: The most rows on which NumPy does a fit, and work that grows with their square.
+HOST_ROWS, FEW_ROWS = 2**17, 2048
 
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     # Compilation is three to four times quicker, and the code two to four times slower.
@@ -25,45 +30,107 @@ _CPU_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+class Recent(Generic[R]):
+    """A cache of the values that were used last."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity, self._lock = capacity, threading.Lock()
+        self._values: OrderedDict[Hashable, R] = OrderedDict()
+
+    def get(self, key: Hashable, make: Callable[[], R]) -> R:
+        with self._lock:
+            if (value := self._values.get(key)) is not None:
+                self._values.move_to_end(key)
+                return value
+        value = make()
+        with self._lock:
+            value = self._values.setdefault(key, value)
+            while len(self._values) > self.capacity:
+                self._values.popitem(last=False)
+        return value
+
+
+#: Each program holds up to some hundreds of memory maps, and Linux allows a process 65,530.
+_programs: Recent[Any] = Recent(64)
+
+
 def compiled(function: Callable[..., R], *, up_to: int = 512, **options: Any) -> Callable[..., R]:
     """`jax.jit(function, **options)`, compiled lightly while no axis is longer than `up_to`.
 
     Inside another JAX transformation it is plain `jax.jit`. JAX's own settings stay as they are.
     Under `spread_over`, the rows of the data are sharded first.
     """
-    plain = jax.jit(function, **options)
-    tuned = {
-        effort: jax.jit(function, **options, compiler_options=flags)
-        for effort, flags in _CPU_OPTIONS.items()
-    }
+    plain = jax.jit(tracing()(function), **options)
+
+    def program(shapes: list[tuple[int, ...]]) -> Any:
+        small = all(length <= up_to for shape in shapes for length in shape)
+        flags = _known_options("quick" if small else "thorough")
+        # JAX keeps a program for as long as the function lives, so each gets a new one.
+        return jax.jit(tracing()(function), **options, compiler_options=flags)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         args = shard_rows(args)
-        if not (_is_outermost() and _backend_knows_the_options()):
+        if in_transformation():
             return plain(*args, **kwargs)
-        shapes = (getattr(leaf, "shape", ()) for leaf in jax.tree.leaves((args, kwargs)))
-        small = all(length <= up_to for shape in shapes for length in shape)
-        return tuned["quick" if small else "thorough"](*args, **kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        key = call, structure, jax.enable_x64.value, *map(_signature, leaves)
+        shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+        return _programs.get(key, lambda: program(shapes))(*args, **kwargs)
 
     return call
 
 
-def _is_outermost() -> bool:
-    """JAX takes compiler options only from the outermost transformation."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state == get_opaque_trace_state()
+def staged(
+    function: Callable[..., R], *, rows: int = HOST_ROWS, **options: Any
+) -> Callable[..., R]:
+    """A step written with `xp`: run by NumPy on up to so many `rows`, and else `compiled`.
+
+    It is also compiled under a mesh, in float32 and inside a JAX transformation.
+    """
+    on_device = compiled(function, **options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if is_hosting():
+            return function(*args, **kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        shapes = [shape for leaf in leaves if (shape := getattr(leaf, "shape", ()))]
+        if not suits_host(max((shape[0] for shape in shapes), default=0), rows):
+            return on_device(*args, **kwargs)
+        args, kwargs = structure.unflatten(
+            np.asarray(leaf) if isinstance(leaf, jax.Array | float) else leaf for leaf in leaves
+        )
+        with hosting(max((shape[-1] for shape in shapes if len(shape) > 1), default=0)):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def suits_host(n: int, rows: int = HOST_ROWS) -> bool:
+    """Whether a step that is `staged` for so many `rows` runs on NumPy when the data have n."""
+    if n > rows or xp.traced or is_spreading() or not jax.enable_x64.value:
+        return False
+    return n <= 4 * FEW_ROWS or jax.default_backend() == "cpu"
+
+
+def _signature(leaf: Any) -> Hashable:
+    if hasattr(leaf, "dtype"):
+        return leaf.shape, leaf.dtype
+    # A whole number may be a static argument.
+    return float if isinstance(leaf, float) else leaf
 
 
 @functools.cache
-def _backend_knows_the_options() -> bool:
+def _known_options(effort: str) -> dict[str, Any]:
     """XLA's options come and go between releases, and speed is all that rests on these."""
-    if jax.default_backend() != "cpu":
-        return False
-    flags = _CPU_OPTIONS["quick"] | _CPU_OPTIONS["thorough"]
-    try:
-        jax.jit(lambda x: x, compiler_options=flags).lower(np.int32(0)).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+
+    def known(name: str, value: Any) -> bool:
+        try:
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(np.int32(0)).compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    options = _CPU_OPTIONS[effort] if jax.default_backend() == "cpu" else {}
+    return {name: value for name, value in options.items() if known(name, value)}

@@ -33,6 +33,17 @@ def spread_over(mesh: Mesh | None, rows: int | None = None) -> Iterator[None]:
         _rows.reset(padded)
 
 
+@contextmanager
+def on_one_device() -> Iterator[None]:
+    """Within the block, spread nothing."""
+    sharding, rows = _sharding.set(None), _rows.set(None)
+    try:
+        yield
+    finally:
+        _sharding.reset(sharding)
+        _rows.reset(rows)
+
+
 def is_spreading() -> bool:
     return _sharding.get() is not None
 

@@ -9,7 +9,7 @@ import jaxglm as jg
 
 PACKAGE = Path(jg.__file__).parent
 LAYERS = [
-    {"errors", "_checks", "_compile", "_devices", "_pytree", "_runtime"},
+    {"errors", "_checks", "_compile", "_devices", "_modes", "_pytree", "_runtime"},
     {"special", "datasets"},
     {"families"},
     {"engine"},

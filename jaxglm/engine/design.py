@@ -6,16 +6,16 @@ A design is a pytree whose leaves all have rows first: slicing its leaves slices
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxglm._pytree import record, replace, static
+from jaxglm.engine.namespace import add_at, put, xp
 
 
 def dot(a: Any, b: Any) -> Array:
     """Matrix product at full precision, which accelerators do not give by default."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    return xp.matmul(a, b, precision=jax.lax.Precision.HIGHEST) if xp.traced else a @ b
 
 
 @record
@@ -70,10 +70,10 @@ class Design:
         """X @ coef, for coef of shape (p,) or (p, m)."""
         if self.codes is None:
             return dot(self.numeric, coef)
-        padded = jnp.concatenate([coef, jnp.zeros_like(coef[:1])])
+        padded = xp.concatenate([coef, xp.zeros_like(coef[:1])])
         total = dot(self.numeric, coef[self.numeric_columns])
         for codes, values in self._terms():
-            total += _scale_rows(padded.at[codes].get(mode="promise_in_bounds"), values)
+            total += _scale_rows(padded.take(codes, axis=0, mode="clip"), values)
         return total
 
     def rmatvec(self, v: Array) -> Array:
@@ -81,13 +81,13 @@ class Design:
         product = dot(v.T, self.numeric).T
         if self.codes is None:
             return product
-        return self._coded_rmatvec(v).at[self.numeric_columns].set(product)
+        return put(self._coded_rmatvec(v), self.numeric_columns, product)
 
     def gram(self, w: Array) -> Array:
         """X' diag(w) X."""
         weighted = w[:, None] * self.numeric
         left = weighted.T
-        if min(left.shape) >= 16 and left.shape[1] >= 512:
+        if xp.traced and min(left.shape) >= 16 and left.shape[1] >= 512:
             # XLA would fold the transpose into the product, which is then a fifth slower.
             left = jax.lax.optimization_barrier(left)
         inner = dot(left, self.numeric)
@@ -95,17 +95,15 @@ class Design:
             return inner
         p, numeric = self.shape[1], self.numeric_columns
         # One triangle of each pair of terms, and half of each diagonal; the transpose is the rest.
-        pairs = jnp.zeros((p + 1) ** 2, w.dtype)
+        pairs = xp.zeros((p + 1) ** 2, w.dtype)
         terms = self._terms()
         for t, (codes, values) in enumerate(terms):
             for s, (other_codes, other_values) in enumerate(terms[: t + 1]):
                 entries = _scale_rows(_scale_rows(w / 2 if s == t else w, values), other_values)
-                pairs = pairs.at[codes * (p + 1) + other_codes].add(
-                    entries, mode="promise_in_bounds"
-                )
+                pairs = add_at(pairs, codes * (p + 1) + other_codes, entries)
         half = pairs.reshape(p + 1, p + 1)[:p, :p]
-        half = half.at[:, numeric].add(self._coded_rmatvec(weighted))
-        return (half + half.T).at[np.ix_(numeric, numeric)].set(inner)
+        half = put(half, np.s_[:, numeric], half[:, numeric] + self._coded_rmatvec(weighted))
+        return put(half + half.T, np.ix_(numeric, numeric), inner)
 
     def normal_equations(self, w: Array, v: Array) -> tuple[Array, Array]:
         """`gram(w)` and `rmatvec(v)`."""
@@ -119,7 +117,7 @@ class Design:
         """X itself. Meant for a block of rows."""
         if self.codes is None:
             return self.numeric
-        return self.matvec(jnp.eye(self.shape[1], dtype=self.numeric.dtype))
+        return self.matvec(xp.eye(self.shape[1], dtype=self.numeric.dtype))
 
     def to_numpy(self) -> np.ndarray:
         """X itself, built by NumPy so that nothing compiles."""
@@ -139,9 +137,9 @@ class Design:
         ]
 
     def _coded_rmatvec(self, v: Array) -> Array:
-        total = jnp.zeros((self.shape[1] + 1, *v.shape[1:]), v.dtype)
+        total = xp.zeros((self.shape[1] + 1, *v.shape[1:]), v.dtype)
         for codes, values in self._terms():
-            total = total.at[codes].add(_scale_rows(v, values), mode="promise_in_bounds")
+            total = add_at(total, codes, _scale_rows(v, values))
         return total[:-1]
 
 

@@ -1,6 +1,6 @@
 """Confidence and prediction intervals from a linear predictor and its standard error."""
 
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import jax
@@ -11,6 +11,10 @@ from scipy import special
 
 from jaxglm.engine.rowwise import rowwise
 from jaxglm.families import Family, links
+
+#: The end of the search for a quantile on its scale, and its tolerance as a normal score.
+_FAR, _CLOSE = 160.0, 1e-11
+_MOST_TURNS = 120
 
 
 def confidence_interval(
@@ -35,9 +39,11 @@ def prediction_interval(
     known = np.isfinite(columns).all(axis=0)
     grade = np.searchsorted([0.1, 1.0], share)
     for fineness in range(3):
-        if (rows := known & (grade == fineness)).any():
-            shared = (family, *_rule(fineness), special.ndtr(-critical))
-            ends[:, rows] = rowwise(_predictive_quantiles, shared, *columns[:, rows])
+        rows, size = np.flatnonzero(known & (grade == fineness)), 2**19 // len(_rule(fineness)[0])
+        for start in range(0, len(rows), size):
+            some = rows[start : start + size]
+            both = np.tile(columns[:, some], 2), np.repeat([-critical, critical], len(some))
+            ends[:, some] = _predictive_quantiles(family, fineness, *both).reshape(2, -1)
     return ends[0], ends[1]
 
 
@@ -71,42 +77,74 @@ def _rule(fineness: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, masses / masses.sum()
 
 
+@np.errstate(all="ignore")
 def _predictive_quantiles(
-    shared: tuple[Family, Array, Array, Array], eta: Array, se: Array, weights: Array, phi: Array
+    family: Family, fineness: int, columns: np.ndarray, score: np.ndarray
+) -> np.ndarray:
+    """The least y whose chance of not being exceeded is Φ(score), by the secant method.
+
+    It runs on a scale u that reaches from far below the spread to far above it, on which the normal
+    score of that chance is nearly linear.
+    """
+    (_, _, weights, phi), (nodes, masses), support = columns, _rule(fineness), family.support
+    centre, spread = rowwise(_mean_and_spread, family, *columns)
+    real, trials = support.lower < 0, weights if family.weights_are == "trials" else 1
+    origin = centre if real else support.lower
+    unit = np.sqrt(phi / weights) if real else 1e-40 * np.maximum(centre, 1e-10)
+
+    def scaled(y: Any) -> np.ndarray:
+        return np.arcsinh((y - origin) / unit)
+
+    def excess(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        at = y[rows], *columns[:, rows]
+        tails = rowwise(_tails_at_node, family, nodes[:, None], *at)
+        below, above = (special.ndtri(np.minimum(masses @ np.exp(t), 1)) for t in tails)
+        result = np.zeros_like(y)
+        result[rows] = np.where(below < 0, below, -above) - score[rows]
+        return result
+
+    top = np.minimum(origin + unit * np.sinh(_FAR), support.upper)
+    low, high = 2 * origin - top if real else np.zeros_like(top), top
+    active = np.ones(len(top), bool)
+    if support.closed:
+        active &= ~(excess(low, active) >= 0)
+        high = np.where(active, high, low)
+    stride = np.nan_to_num(scaled(centre + spread) - scaled(centre), nan=1).clip(1e-9, 10)
+    u, before = scaled(centre) + score * stride, None
+    for turn in range(_MOST_TURNS):
+        u = np.where((scaled(low) < u) & (u < scaled(high)), u, (scaled(low) + scaled(high)) / 2)
+        y = origin + unit * np.sinh(u)
+        if family.discrete:
+            least, most = np.round(low * trials) + 1, np.round(high * trials) - 1
+            active &= least <= most
+            y = np.round(y * trials).clip(least, most) / trials
+        if not active.any():
+            break
+        u, gap = scaled(y), excess(y, active)
+        reached = gap >= (0 if family.discrete else -_CLOSE)
+        low, high = np.where(active & ~reached, y, low), np.where(active & reached, y, high)
+        active &= (high - low > 1e-14 * np.abs(high)) & (scaled(high) - scaled(low) > 1e-13)
+        active &= family.discrete | ~(np.abs(gap) <= _CLOSE)
+        step = gap * (stride if before is None else (u - before[0]) / (gap - before[1]))
+        step = np.where(step * gap > 0, step, np.where(reached, np.inf, -np.inf))
+        before, stride = (u, gap), 2 * stride
+        # Where the secant makes slow progress, every other step halves the bracket.
+        u = u - step.clip(-stride, stride) if turn < 12 or turn % 2 else u * np.nan
+    return np.where(np.isnan(centre), np.nan, np.where(high < top, high, support.upper))
+
+
+def _mean_and_spread(
+    family: Family, eta: Array, se: Array, weights: Array, phi: Array
 ) -> tuple[Array, Array]:
-    family, nodes, masses, tail = shared
+    mu, shift = jax.jvp(family.link.inverse, (eta,), (se,))
+    precision = 1 if family.weights_are == "multipliers" else weights
+    return mu, jnp.sqrt(shift**2 + phi * family.variance(mu) / precision)
+
+
+def _tails_at_node(
+    family: Family, node: Array, y: Array, eta: Array, se: Array, weights: Array, phi: Array
+) -> tuple[Array, Array]:
     support, tiny = family.support, 1e-150
-
-    def add_node(y: Array, total: Array, pair: tuple[Array, Array]) -> tuple[Array, Any]:
-        node, mass = pair
-        mu = _mean_in_range(family, eta + node * se, eta)
-        mu = jnp.clip(
-            mu, max(support.lower + tiny, -1 / tiny), min(support.upper - 1e-16, 1 / tiny)
-        )
-        log_cdf, log_sf = family.log_tails(y, family.link(mu), phi, weights)
-        return total + mass * jnp.exp(jnp.stack([log_cdf[0], log_sf[1]])), None
-
-    # Bisect on a scale that reaches from far below the spread to far above it.
-    centre = family.link.inverse(eta)
-    origin = centre if support.lower < 0 else support.lower
-    unit = jnp.sqrt(phi / weights) if support.lower < 0 else 1e-40 * jnp.maximum(centre, 1e-10)
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        y = origin + unit * jnp.sinh(middle)
-        chance, _ = jax.lax.scan(
-            partial(add_node, y),
-            jnp.zeros_like(y),
-            (nodes, masses),
-        )
-        reached = jnp.stack([chance[0] >= tail, chance[1] <= tail])
-        return jnp.where(reached, bracket[0], middle), jnp.where(reached, middle, bracket[1])
-
-    top = jnp.full((2, len(eta)), 160.0)
-    low, high = jax.lax.fori_loop(0, 48, halve, (-top if support.lower < 0 else 0 * top, top))
-    y = jnp.where(low == 0, origin, origin + unit * jnp.sinh(high))
-    y = jnp.where(high == top, jnp.inf, y)
-    if family.discrete:
-        trials = weights if family.weights_are == "trials" else 1
-        y = jnp.round(y * trials) / trials
-    return y[0], y[1]
+    mu = _mean_in_range(family, eta + node * se, eta)
+    mu = jnp.clip(mu, max(support.lower + tiny, -1 / tiny), min(support.upper - 1e-16, 1 / tiny))
+    return family.log_tails(y, family.link(mu), phi, weights)

@@ -8,13 +8,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxglm._compile import compiled
 from jaxglm.engine.design import dot
-from jaxglm.engine.status import Status
+from jaxglm.engine.namespace import cholesky, choose, cond, solve_lower, while_loop, xp
+from jaxglm.engine.status import Status, is_converged
 
 _RUNNING = -1
 
@@ -46,8 +45,8 @@ class Box(NamedTuple):
 
     @classmethod
     def open(cls, theta: Array) -> "Box":
-        infinite = jnp.full_like(theta, jnp.inf)
-        return cls(jnp.ones(theta.shape, bool), -infinite, infinite)
+        infinite = xp.full_like(theta, xp.inf)
+        return cls(xp.ones(theta.shape, bool), -infinite, infinite)
 
 
 class Minimum(NamedTuple):
@@ -81,8 +80,8 @@ class State(NamedTuple):
 
 def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
     """matrix⁻¹ right, and pivots that are all positive only if the matrix is positive definite."""
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return cho_solve((factor, True), right), jnp.diag(factor) ** 2
+    factor = cholesky(matrix)
+    return solve_lower(factor, solve_lower(factor, right), True), factor.diagonal() ** 2
 
 
 def minimize(
@@ -107,15 +106,15 @@ def minimize(
         evaluation = evaluate(trial_point(state, box), state.cautious)
         return advance(state, evaluation, box, tol, max_steps, solve)
 
-    return conclude(jax.lax.while_loop(running, iterate, begin(start)), box)
+    return conclude(while_loop(running, iterate, begin(start)), box)
 
 
 def begin(start: Array) -> State:
-    zeros, infinity = jnp.zeros_like(start), jnp.array(jnp.inf, start.dtype)
-    blank = Evaluation(infinity, zeros, jnp.outer(zeros, zeros), jnp.ones((), start.dtype))
-    length, count = jnp.zeros((), start.dtype), jnp.int32(0)
-    status = jnp.int32(_RUNNING)
-    return State(start, blank, zeros, length, infinity, jnp.array(False), status, count, count)
+    zeros, infinity = xp.zeros_like(start), xp.array(xp.inf, start.dtype)
+    blank = Evaluation(infinity, zeros, xp.outer(zeros, zeros), xp.ones((), start.dtype))
+    length, count = xp.zeros((), start.dtype), xp.int32(0)
+    status = xp.int32(_RUNNING)
+    return State(start, blank, zeros, length, infinity, xp.array(False), status, count, count)
 
 
 def running(state: State) -> Any:
@@ -124,21 +123,21 @@ def running(state: State) -> Any:
 
 def trial_point(state: State, box: Box) -> Array:
     """Where the objective is wanted next."""
-    return jnp.clip(state.theta + state.length * state.step, box.lower, box.upper)
+    return xp.minimum(xp.maximum(state.theta + state.length * state.step, box.lower), box.upper)
 
 
 def advance(
     state: State, new: Evaluation, box: Box, tol: Any, max_steps: Any, solve: Any = solve_definite
 ) -> State:
     """Take in the objective at the trial point: move there, or shorten the step."""
-    eps = float(jnp.finfo(state.theta.dtype).eps)
+    eps = float(xp.finfo(state.theta.dtype).eps)
     rough, fine = eps ** (2 / 3), eps if tol is None else tol**2
     theta, old = trial_point(state, box), state.evaluation
     moved = theta - state.theta
     slope, new_slope = dot(old.gradient, moved), dot(new.gradient, moved)
-    finite = jnp.isfinite(new.value + jnp.sum(new.gradient) + jnp.sum(new.hessian))
+    finite = xp.isfinite(new.value + new.gradient.sum() + new.hessian.sum())
     # Close to the minimum, rounding swamps changes in the value, but not yet in the slope.
-    noise = 1e-6 * old.unit + 1e3 * eps * jnp.abs(old.value)
+    noise = 1e-6 * old.unit + 1e3 * eps * xp.abs(old.value)
     flat = (-slope <= noise) & (new.value <= old.value + noise) & (new_slope <= -slope)
     descends = new.value <= old.value + 1e-4 * slope
     accept = finite & (descends | flat | (state.length == 0) | (state.decrement <= rough))
@@ -146,55 +145,62 @@ def advance(
     interior = _interior(theta, new.gradient, box)
     step, definite = _newton_step(new, interior, state.cautious, solve)
     decrement = -dot(new.gradient, step) / new.unit
-    close = (decrement <= fine) | (jnp.maximum(decrement, state.decrement) <= rough)
+    close = (decrement <= fine) | (xp.maximum(decrement, state.decrement) <= rough)
     retry = ~definite & ~state.cautious
-    reached = jnp.where(jnp.any(box.free & ~interior), Status.BOUNDARY, Status.CONVERGED)
-    status = jnp.where(state.steps >= max_steps, Status.MAX_STEPS, _RUNNING)
-    status = jnp.where(close & ~retry, jnp.where(state.cautious, Status.SINGULAR, reached), status)
+    reached = choose((box.free & ~interior).any(), Status.BOUNDARY, Status.CONVERGED)
+    status = choose(state.steps >= max_steps, Status.MAX_STEPS, _RUNNING)
+    status = choose(close & ~retry, choose(state.cautious, Status.SINGULAR, reached), status)
     # Stop a step at the first bound that it meets, and land on that bound exactly.
-    room = (jnp.where(step < 0, box.lower, box.upper) - theta) / step
-    length = jnp.min(jnp.where(room > 0, room * (1 + 16 * eps), 1), initial=1)
+    room = (xp.where(step < 0, box.lower, box.upper) - theta) / step
+    length = xp.where(room > 0, room * (1 + 16 * eps), 1).min(initial=1)
     accepted = State(
         theta,
         new,
         step,
-        jnp.where(retry, 0, length),
-        jnp.where(retry, state.decrement, decrement),
+        length * ~retry,
+        choose(retry, state.decrement, decrement),
         retry,
-        status.astype(jnp.int32),
-        state.steps + jnp.where(retry, 0, 1),
-        jnp.int32(0),
+        xp.int32(status),
+        state.steps + ~retry,
+        xp.int32(0),
     )
 
-    failure = jnp.where(state.steps == 0, Status.NO_START, Status.STALLED)
+    failure = choose(state.steps == 0, Status.NO_START, Status.STALLED)
     hopeless = (state.length == 0) | (state.trials >= 40)
     rejected = state._replace(
-        length=state.length * jnp.where(state.trials < 3, 0.5, 0.2),
-        status=jnp.where(hopeless, failure, _RUNNING).astype(jnp.int32),
+        length=state.length * choose(state.trials < 3, 0.5, 0.2),
+        status=xp.int32(choose(hopeless, failure, _RUNNING)),
         trials=state.trials + 1,
     )
-    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), accepted, rejected)
+    return choose(accept, accepted, rejected)
 
 
 def conclude(state: State, box: Box) -> Minimum:
-    theta = jnp.where(state.status <= Status.BOUNDARY, trial_point(state, box), state.theta)
+    theta = choose(is_converged(state.status), trial_point(state, box), state.theta)
     interior = _interior(state.theta, state.evaluation.gradient, box)
     return Minimum(theta, state.evaluation, state.status, state.steps, state.step, interior)
 
 
 def restrict(matrix: Array, free: Array) -> Array:
     """The matrix with the rows and columns that are not free replaced by the identity's."""
-    return jnp.where(free[:, None] & free, matrix, jnp.eye(len(free), dtype=matrix.dtype))
+    return xp.where(free[:, None] & free, matrix, xp.eye(len(free), dtype=matrix.dtype))
 
 
 def made_definite(hessian: Array) -> Array:
     """The Hessian with its eigenvalues made positive, so that its step leads away from saddles."""
-    scale = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
-    scale = jnp.where(scale > 0, scale, 1)
-    scale = jnp.outer(scale, scale)
-    values, vectors = jnp.linalg.eigh(hessian / scale)
-    floor = jnp.sqrt(jnp.finfo(hessian.dtype).eps)
-    return scale * dot(vectors * jnp.maximum(jnp.abs(values), floor), vectors.T)
+    scale = xp.sqrt(xp.abs(xp.diag(hessian)))
+    scale = xp.where(scale > 0, scale, 1)
+    scale = xp.outer(scale, scale)
+    scaled = hessian / scale
+    finite = xp.isfinite(scaled).all()
+    values, vectors = xp.linalg.eigh(xp.where(finite, scaled, 0))
+    values = xp.where(finite, values, xp.nan)
+    floor = xp.sqrt(xp.finfo(hessian.dtype).eps)
+    return scale * dot(vectors * xp.maximum(xp.abs(values), floor), vectors.T)
+
+
+def definite_if(cautious: Any, hessian: Array) -> Array:
+    return cond(cautious, lambda: made_definite(hessian), lambda: hessian)
 
 
 def from_function(function: Callable[[Array], Array], free: Array | None = None) -> Evaluate:
@@ -207,8 +213,7 @@ def from_function(function: Callable[[Array], Array], free: Array | None = None)
     def evaluate(theta: Array, cautious: Array) -> Evaluation:
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(theta)
         hessian = hessian if free is None else restrict(hessian, free)
-        hessian = jax.lax.cond(cautious, made_definite, lambda same: same, hessian)
-        return Evaluation(value, slope, hessian, jnp.ones_like(value))
+        return Evaluation(value, slope, definite_if(cautious, hessian), xp.ones_like(value))
 
     return evaluate
 
@@ -223,12 +228,12 @@ def _newton_step(
 ) -> tuple[Array, Array]:
     """−H⁻¹g in the free parameters, and whether H was positive definite."""
     hessian = restrict(evaluation.hessian, free)
-    gradient = jnp.where(free, evaluation.gradient, 0)
-    diagonal, limits = jnp.abs(jnp.diag(hessian)), jnp.finfo(hessian.dtype)
-    damping = jnp.where(cautious, 64 * limits.eps * diagonal + limits.tiny, 0)
-    step, pivots = solve(hessian + jnp.diag(damping), -gradient)
-    definite = jnp.all((pivots > 8 * limits.eps * diagonal) & jnp.isfinite(step))
-    return jnp.where(definite, step, -gradient / jnp.where(diagonal > 0, diagonal, 1)), definite
+    gradient = xp.where(free, evaluation.gradient, 0)
+    diagonal, limits = xp.abs(hessian.diagonal()), xp.finfo(hessian.dtype)
+    damping = xp.where(cautious, 64 * limits.eps * diagonal + limits.tiny, 0)
+    step, pivots = solve(hessian + xp.diag(damping), -gradient)
+    definite = ((pivots > 8 * limits.eps * diagonal) & xp.isfinite(step)).all()
+    return xp.where(definite, step, -gradient / xp.where(diagonal > 0, diagonal, 1)), definite
 
 
 @compiled

@@ -1,35 +1,15 @@
-"""Work on NumPy rows without compiling anew for each number of rows."""
+"""Work on NumPy rows of any number, without compiling."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxglm._compile import compiled
 from jaxglm._runtime import precision_was_chosen
 from jaxglm.engine.blocks import block_size
 from jaxglm.engine.design import Design
-from jaxglm.engine.padding import pad
-
-
-def rowwise(function: Callable[..., Any], shared: Any, *columns: Any) -> Any:
-    """`function(shared, *columns)`, compiled once for each bucket of sizes, as NumPy arrays.
-
-    `function` must be elementwise and defined at module level, since it is the cache's key.
-    `shared` is a pytree, such as a family. The columns are vectors, or scalars that broadcast.
-    """
-    vectors = np.broadcast_arrays(*(np.asarray(column, float) for column in columns))
-    n = len(vectors[0])
-    padded = [pad(vector if n else np.ones(1)) for vector in vectors]
-    result = _call(function, as_arrays(shared), *padded)
-    return jax.tree.map(lambda leaf: leaf[:n], fetch(result))
-
-
-@partial(compiled, static_argnums=0)
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
+from jaxglm.engine.kernel import rowwise as rowwise
 
 
 def as_arrays(tree: Any) -> Any:

@@ -5,7 +5,6 @@ conditioned as they stand. A pilot fit to a sample, or else a few Newton steps, 
 estimate and a Hessian. Gradient passes then come so close that a single Gram pass is left.
 """
 
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -15,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from jaxglm._compile import compiled
+from jaxglm._modes import one_blas_thread
 from jaxglm._pytree import replace
 from jaxglm._runtime import epsilon
 from jaxglm.engine import passes
 from jaxglm.engine.basis import Basis
-from jaxglm.engine.blas import one_blas_thread
 from jaxglm.engine.chunks import map_threads, split_rows
 from jaxglm.engine.design import Design
 from jaxglm.engine.glm import Solution
@@ -32,7 +31,6 @@ from jaxglm.families import Family
 
 _FEWEST_ROWS = 65536
 _SAMPLE_ROWS = 16384
-_MOST_COLUMNS_FOR_ONE_THREAD = 1000
 #: After a Newton step of so many standard errors, next to nothing is left.
 _CLOSE = 0.03
 #: A search that takes longer is running off, and the general solver finds out why.
@@ -54,7 +52,7 @@ def solve_tall(
     mass = rows.weights * rows.frequencies
     if not (total := mass.sum()) > 0:
         return None
-    with one_blas_thread() if p <= _MOST_COLUMNS_FOR_ONE_THREAD else nullcontext():
+    with one_blas_thread(p):
         return _solve(design, rows, family, start, mass @ rows.y / total, total)
 
 
