@@ -46,10 +46,17 @@ def cond(test: Any, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
 
 
 def choose(test: Any, yes: Any, no: Any) -> Any:
-    """``yes if test else no``, for one truth value and two pytrees."""
+    """``yes if test else no``, for two pytrees and a truth value, or one for each member."""
+    if getattr(test, "ndim", 0):
+        return jax.tree.map(lambda a, b: xp.where(test, _last(a), _last(b)).T, yes, no)
     if xp.traced:
         return jax.tree.map(lambda a, b: xp.where(test, a, b), yes, no)
     return yes if test else no
+
+
+def _last(leaf: Any) -> Any:
+    """With the members' axis last, where a vector broadcasts against it."""
+    return getattr(leaf, "T", leaf)
 
 
 def each(function: Callable[[Any], Any], items: Any, together: int | None = None) -> Any:
@@ -94,13 +101,17 @@ def cholesky(matrix: Any) -> Array:
     try:
         return np.linalg.cholesky(matrix)  # type: ignore[return-value]
     except np.linalg.LinAlgError:
-        return xp.full_like(matrix, np.nan)
+        return each(cholesky, matrix) if matrix.ndim > 2 else xp.full_like(matrix, np.nan)
 
 
 def solve_lower(factor: Any, right: Any, transposed: bool = False) -> Array:
-    """L⁻¹ right, or L'⁻¹ right, for a lower triangular L."""
+    """L⁻¹ right, or L'⁻¹ right, for a lower triangular L. A stack of L needs one of matrices."""
     if xp.traced:
         return solve_triangular(factor, right, trans=int(transposed), lower=True)
+    if factor.ndim > 2:
+        if transposed:
+            return solve(factor.mT, right)
+        return solve(factor[:, ::-1, ::-1], right[:, ::-1])[:, ::-1]
     if len(factor) >= _WIDE:
         from scipy.linalg import solve_triangular as lapack
 
@@ -114,4 +125,6 @@ def solve(matrix: Any, right: Any) -> Array:
     try:
         return xp.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
+        if matrix.ndim > 2:
+            return each(lambda pair: solve(*pair), (matrix, right))
         return xp.full_like(right, np.nan)

@@ -1,7 +1,8 @@
 """The one solver: Newton's method with step halving and box bounds.
 
 `begin`, `advance` and `conclude` are a state machine that is handed evaluations, so a compiled
-loop holds one copy of the objective, and a Python loop can drive it as well.
+loop holds one copy of the objective, and a Python loop can drive it as well. With an axis in front
+of θ, they run as many searches side by side.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from jax import Array
 
 from jaxglm._compile import compiled
 from jaxglm.engine.design import dot
-from jaxglm.engine.namespace import cholesky, choose, cond, solve_lower, while_loop, xp
+from jaxglm.engine.namespace import cholesky, choose, cond, put, solve_lower, while_loop, xp
 from jaxglm.engine.status import Status, is_converged
 
 _RUNNING = -1
@@ -81,7 +82,9 @@ class State(NamedTuple):
 def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
     """matrix⁻¹ right, and pivots that are all positive only if the matrix is positive definite."""
     factor = cholesky(matrix)
-    return solve_lower(factor, solve_lower(factor, right), True), factor.diagonal() ** 2
+    columns = right[..., None] if matrix.ndim > 2 else right
+    solution = solve_lower(factor, solve_lower(factor, columns), True).reshape(right.shape)
+    return solution, _diagonal(factor) ** 2
 
 
 def minimize(
@@ -110,11 +113,11 @@ def minimize(
 
 
 def begin(start: Array) -> State:
-    zeros, infinity = xp.zeros_like(start), xp.array(xp.inf, start.dtype)
-    blank = Evaluation(infinity, zeros, xp.outer(zeros, zeros), xp.ones((), start.dtype))
-    length, count = xp.zeros((), start.dtype), xp.int32(0)
-    status = xp.int32(_RUNNING)
-    return State(start, blank, zeros, length, infinity, xp.array(False), status, count, count)
+    zeros, shape = xp.zeros_like(start), start.shape[:-1]
+    length, count = xp.zeros(shape, start.dtype), xp.zeros(shape, xp.int32)
+    infinity, square = length + xp.inf, zeros[..., None] * zeros[..., None, :]
+    blank = Evaluation(infinity, zeros, square, length + 1)
+    return State(start, blank, zeros, length, infinity, count > 0, count + _RUNNING, count, count)
 
 
 def running(state: State) -> Any:
@@ -123,7 +126,8 @@ def running(state: State) -> Any:
 
 def trial_point(state: State, box: Box) -> Array:
     """Where the objective is wanted next."""
-    return xp.minimum(xp.maximum(state.theta + state.length * state.step, box.lower), box.upper)
+    point = state.theta + (state.length * state.step.T).T
+    return xp.minimum(xp.maximum(point, box.lower), box.upper)
 
 
 def advance(
@@ -134,8 +138,8 @@ def advance(
     rough, fine = eps ** (2 / 3), eps if tol is None else tol**2
     theta, old = trial_point(state, box), state.evaluation
     moved = theta - state.theta
-    slope, new_slope = dot(old.gradient, moved), dot(new.gradient, moved)
-    finite = xp.isfinite(new.value + new.gradient.sum() + new.hessian.sum())
+    slope, new_slope = (old.gradient * moved).sum(-1), (new.gradient * moved).sum(-1)
+    finite = xp.isfinite(new.value + new.gradient.sum(-1) + new.hessian.sum((-2, -1)))
     # Close to the minimum, rounding swamps changes in the value, but not yet in the slope.
     noise = 1e-6 * old.unit + 1e3 * eps * xp.abs(old.value)
     flat = (-slope <= noise) & (new.value <= old.value + noise) & (new_slope <= -slope)
@@ -144,15 +148,15 @@ def advance(
 
     interior = _interior(theta, new.gradient, box)
     step, definite = _newton_step(new, interior, state.cautious, solve)
-    decrement = -dot(new.gradient, step) / new.unit
+    decrement = -(new.gradient * step).sum(-1) / new.unit
     close = (decrement <= fine) | (xp.maximum(decrement, state.decrement) <= rough)
     retry = ~definite & ~state.cautious
-    reached = choose((box.free & ~interior).any(), Status.BOUNDARY, Status.CONVERGED)
+    reached = choose((box.free & ~interior).any(-1), Status.BOUNDARY, Status.CONVERGED)
     status = choose(state.steps >= max_steps, Status.MAX_STEPS, _RUNNING)
     status = choose(close & ~retry, choose(state.cautious, Status.SINGULAR, reached), status)
     # Stop a step at the first bound that it meets, and land on that bound exactly.
     room = (xp.where(step < 0, box.lower, box.upper) - theta) / step
-    length = xp.where(room > 0, room * (1 + 16 * eps), 1).min(initial=1)
+    length = xp.where(room > 0, room * (1 + 16 * eps), 1).min(-1, initial=1)
     accepted = State(
         theta,
         new,
@@ -183,23 +187,28 @@ def conclude(state: State, box: Box) -> Minimum:
 
 def restrict(matrix: Array, free: Array) -> Array:
     """The matrix with the rows and columns that are not free replaced by the identity's."""
-    return xp.where(free[:, None] & free, matrix, xp.eye(len(free), dtype=matrix.dtype))
+    identity = xp.eye(free.shape[-1], dtype=matrix.dtype)
+    return xp.where(free[..., None] & free[..., None, :], matrix, identity)
 
 
 def made_definite(hessian: Array) -> Array:
     """The Hessian with its eigenvalues made positive, so that its step leads away from saddles."""
-    scale = xp.sqrt(xp.abs(xp.diag(hessian)))
+    scale = xp.sqrt(xp.abs(_diagonal(hessian)))
     scale = xp.where(scale > 0, scale, 1)
-    scale = xp.outer(scale, scale)
+    scale = scale[..., None] * scale[..., None, :]
     scaled = hessian / scale
-    finite = xp.isfinite(scaled).all()
+    finite = xp.isfinite(scaled).all((-2, -1), keepdims=True)
     values, vectors = xp.linalg.eigh(xp.where(finite, scaled, 0))
-    values = xp.where(finite, values, xp.nan)
+    values = xp.where(finite, values[..., None, :], xp.nan)
     floor = xp.sqrt(xp.finfo(hessian.dtype).eps)
-    return scale * dot(vectors * xp.maximum(xp.abs(values), floor), vectors.T)
+    return scale * dot(vectors * xp.maximum(xp.abs(values), floor), vectors.mT)
 
 
 def definite_if(cautious: Any, hessian: Array) -> Array:
+    if getattr(cautious, "ndim", 0):
+        return (
+            put(hessian, cautious, made_definite(hessian[cautious])) if any(cautious) else hessian
+        )
     return cond(cautious, lambda: made_definite(hessian), lambda: hessian)
 
 
@@ -229,11 +238,16 @@ def _newton_step(
     """−H⁻¹g in the free parameters, and whether H was positive definite."""
     hessian = restrict(evaluation.hessian, free)
     gradient = xp.where(free, evaluation.gradient, 0)
-    diagonal, limits = xp.abs(hessian.diagonal()), xp.finfo(hessian.dtype)
-    damping = xp.where(cautious, 64 * limits.eps * diagonal + limits.tiny, 0)
-    step, pivots = solve(hessian + xp.diag(damping), -gradient)
-    definite = ((pivots > 8 * limits.eps * diagonal) & xp.isfinite(step)).all()
-    return xp.where(definite, step, -gradient / xp.where(diagonal > 0, diagonal, 1)), definite
+    diagonal, limits = xp.abs(_diagonal(hessian)), xp.finfo(hessian.dtype)
+    damping = (cautious * (64 * limits.eps * diagonal + limits.tiny).T).T
+    identity = xp.eye(free.shape[-1], dtype=hessian.dtype)
+    step, pivots = solve(hessian + damping[..., None] * identity, -gradient)
+    definite = ((pivots > 8 * limits.eps * diagonal) & xp.isfinite(step)).all(-1)
+    return choose(definite, step, -gradient / xp.where(diagonal > 0, diagonal, 1)), definite
+
+
+def _diagonal(matrix: Array) -> Array:
+    return matrix.diagonal(0, -2, -1)
 
 
 @compiled
