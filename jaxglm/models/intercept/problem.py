@@ -11,7 +11,13 @@ from jaxglm._pytree import replace
 from jaxglm.engine.censored import is_normal_in_predictor
 from jaxglm.engine.newton import Minimum
 from jaxglm.engine.padding import pad
-from jaxglm.engine.random_intercept import MarginalObjective, Posterior, hermite_rule, posterior
+from jaxglm.engine.random_intercept import (
+    MarginalObjective,
+    Posterior,
+    best_start,
+    hermite_rule,
+    posterior,
+)
 from jaxglm.engine.rowwise import fetch
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.families import Family, links
@@ -91,6 +97,9 @@ class InterceptProblem(LikelihoodProblem):
         return MarginalObjective(conditional, codes, pad(self._copies, 0.0), hermite_rule(nodes))
 
     def _first_guess(self) -> np.ndarray:
+        return best_start(self._marginal(self.nodes), self._even_split(), self.box)
+
+    def _even_split(self) -> np.ndarray:
         """Split the spread around the plain fit evenly between groups and rows."""
         theta = np.append(self.start, 0.7)
         if self._has_dispersion:
@@ -102,7 +111,7 @@ class InterceptProblem(LikelihoodProblem):
 
     def _search(self, theta: Any) -> tuple[Minimum, np.ndarray]:
         if theta[-1] == 0:  # The gradient vanishes there, whatever the data.
-            theta = np.append(theta[:-1], self._first_guess()[-1] / 4)
+            theta = np.append(theta[:-1], self._even_split()[-1] / 4)
         minimum = self._descend(theta, self._marginal(self.nodes))
         flip = np.append(np.ones(len(theta) - 1), -1 if minimum.theta[-1] < 0 else 1)
         theta, step, interior = minimum.theta * flip, minimum.step * flip, minimum.interior.copy()
