@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 
 from jaxglm.errors import InputError
+from jaxglm.formula.size import MOST_COLUMNS
 
-MOST_COLUMNS = 20_000
 _MOST_PAIRS = 2_000_000
 _MOST_BRACKETS = 100
 

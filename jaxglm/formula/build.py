@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.errors import InputError
+from jaxglm.errors import DataWarning, InputError, warn
 from jaxglm.formula import scope
-from jaxglm.formula.columns import Column, as_array, read_column
+from jaxglm.formula.columns import Column, as_array, native, read_column
 from jaxglm.formula.doubts import warn_about_layout, warn_about_levels, warn_if_alike
 from jaxglm.formula.frame import ModelFrame
 from jaxglm.formula.matrix import Matrix
@@ -33,6 +33,7 @@ def build_frame(
     context: Mapping[str, Any] | None = None,
     quiet: bool = False,
     copy: bool = True,
+    within: np.ndarray | None = None,
 ) -> ModelFrame:
     """Evaluate a formula on the rows that are complete and carry weight.
 
@@ -48,6 +49,8 @@ def build_frame(
         Leave out the warnings about the data, for a frame that was built before.
     copy : bool
         False lets the frame share memory with `data`, for a caller that does not keep it.
+    within : bool array over all rows, optional
+        The other rows count as missing.
     """
     if not isinstance(formula, str):
         parse_formula(formula, ())
@@ -74,6 +77,8 @@ def build_frame(
             selection.drop_missing(variable.name, variable.missing(table))
     selection.drop_zero_weights()
     selection.drop_weightless(left.has_no_trials(selection.rows()))
+    if within is not None:
+        selection.drop_missing("the selection", ~within)
 
     rows = selection.rows()
     counts = selection.numbers("frequencies", rows)
@@ -99,6 +104,8 @@ def build_frame(
     )
     if not quiet:
         predictors = (frame.predictor, *frame.extra_predictors.values())
+        for doubt in left.doubts:
+            warn(doubt, DataWarning)
         warn_if_alike(left.name, left.levels or [])
         warn_about_levels(factor for predictor in predictors for factor in predictor.factors)
         warn_about_layout(table, selection.used, left.columns)
@@ -190,9 +197,10 @@ def _read_response(y: Any, table: Table) -> tuple[str, list[Column]]:
     name = y.name if isinstance(getattr(y, "name", None), str) and y.name else "y"
     if isinstance(y, pd.Series | pd.DataFrame):
         table.check_order("y", y.index)
-    if isinstance(y, pd.DataFrame):
-        parts = [values for _, values in y.items()]
-    elif isinstance(y, pd.Series | pd.Categorical):
+    y = native(y)
+    if hasattr(y, "columns") and not isinstance(y, pd.Series):
+        parts = [values for _, values in snapshot(y, deep=False).items()]
+    elif isinstance(y, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         parts = [y]
     else:
         array = as_array("y", y)

@@ -10,11 +10,13 @@ from jaxglm.formula.columns import Column
 from jaxglm.formula.table import Rows
 from jaxglm.formula.text import read_laboratory
 
+_ROUNDING = float(np.finfo(np.float32).eps)
+
 
 def from_limits(
     name: str, y: Column, options: Mapping[str, np.ndarray], rows: Rows
 ) -> dict[str, Any]:
-    """The fields of `Response` for ``censored(y, **options)``. Limits are inclusive."""
+    """The fields of `Response` for ``censored(y, **options)``. Limits are inclusive, or NaN."""
     if y.levels is None:
         values, signs = y.floats(), np.full(rows.n, "")
     else:
@@ -36,8 +38,8 @@ def from_limits(
             f"{name} is censored on both sides in {rows.describe(both)}. For a value between two "
             "bounds use interval(lo, hi)."
         )
-    bound = np.where(is_left, np.maximum(values, left), values)
-    bound = np.where(is_right, np.minimum(values, right), bound)
+    bound = np.where(is_left, np.fmax(values, left), values)
+    bound = np.where(is_right, np.fmin(values, right), bound)
     if "left" not in options:
         left = _limit_where_seen(is_left, bound, -np.inf)
     if "right" not in options:
@@ -51,6 +53,36 @@ def from_limits(
         "left_limit": np.where(is_left, bound, left),
         "right_limit": np.where(is_right, bound, right),
     }
+
+
+def doubts(
+    name: str, fields: Mapping[str, np.ndarray], limits: Mapping[str, np.ndarray], rows: Rows
+) -> list[str]:
+    """Warnings about a result of `from_limits` in which rows seem to have missed their limit."""
+    values, exact = fields["values"], fields["lower"] == fields["upper"]
+    for side, limit in limits.items():
+        gap = np.where(exact & np.isfinite(limit), np.abs(values - limit), np.nan)
+        rounding = np.clip(_ROUNDING * np.abs(limit), 1e-13 * np.ptp(values), 1e-4 * np.ptp(values))
+        near = gap <= rounding
+        # Among many rows some are near by chance, but then many more are a little farther.
+        if near.any() and 10 * near.sum() > (gap <= 100 * rounding).sum():
+            return [
+                f"{name} is within rounding of its {side} limit in {rows.describe(near)}, such as "
+                f"{float(values[near][0])!r} against {float(limit[near][0])!r}, and counts as "
+                f"exact there. If those rows are censored, round the values or use is_{side}=."
+            ]
+        if (blank := exact & np.isnan(limit) & np.isin(values, limit)).any():
+            return [
+                f"{name} has no {side} limit in {rows.describe(blank)}, which count as exact, but "
+                "their values are the limits of other rows. If they are censored, give the limit."
+            ]
+    if exact.all() and not (limits and all(np.isinf(limit).all() for limit in limits.values())):
+        return [
+            f"No row of {name} is censored: its values run from {values.min():g} to "
+            f"{values.max():g}. Check the limits and their scale. A censored row needs its limit "
+            "as its value, since a row with NaN is left out."
+        ]
+    return []
 
 
 def from_interval(name: str, lower: np.ndarray, upper: np.ndarray, rows: Rows) -> dict[str, Any]:

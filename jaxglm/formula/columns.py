@@ -30,6 +30,8 @@ class Column:
     missing : (n,) bool array
     levels : pd.Index or None
         The distinct values, sorted or in their declared order. Some may not occur.
+    bits : int
+        The width of the floats that it came in.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Column:
     missing: np.ndarray
     levels: Any = None
     ordered: bool = False
+    bits: int = 64
 
     def take(self, rows: np.ndarray | None) -> Self:
         if rows is None:
@@ -75,7 +78,7 @@ class Column:
         # Identifiers can be too long for a float.
         if self.values.dtype.kind in "iu" and self.missing.any() and self.values.max() > 2**53:
             return pd.arrays.IntegerArray(self.values, self.missing)
-        return self.labels()
+        return self.labels() if self.bits == 64 else self.floats().astype(f"float{self.bits}")
 
     def factorize(self) -> tuple[np.ndarray, list[Any]]:
         """Codes, and the levels that occur, of a column without missing values."""
@@ -94,6 +97,7 @@ class Column:
 
 def read_column(name: str, values: Any) -> Column:
     """Classify a Series, an array or a list. Blank text counts as missing."""
+    values = native(values)
     if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         values = as_array(name, values)
         if values.ndim == 2 and values.shape[1] == 1:
@@ -112,6 +116,56 @@ def read_column(name: str, values: Any) -> Column:
     if dtype.kind in "fiub":
         return _numbers(name, values)
     return _objects(name, values)
+
+
+def native(values: Any) -> Any:
+    """A column of Arrow or polars in a form of NumPy or pandas that keeps its meaning."""
+    if isinstance(values, np.ndarray | list):
+        return values
+    if isinstance(dtype := getattr(values, "dtype", None), pd.ArrowDtype):
+        if not hasattr(dtype.pyarrow_dtype, "index_type"):
+            return values
+        values = pd.array(values).__arrow_array__()
+    library = type(values).__module__.partition(".")[0]
+    if library == "pyarrow" and hasattr(values, "null_count"):
+        import pyarrow as pa
+
+        values = values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
+        if pa.types.is_dictionary(values.type):
+            return _from_dictionary(values)
+    elif library != "polars":
+        return values
+
+    import narwhals as nw
+
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    if not isinstance(series, nw.Series):
+        return values
+    dtype = series.dtype
+    if isinstance(dtype, nw.Enum):
+        return pd.Categorical(series.to_list(), list(dtype.categories), ordered=True)
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        return pd.to_datetime(series.to_numpy(), utc=True).tz_convert(dtype.time_zone)
+    if dtype == nw.Categorical:
+        return pd.Categorical(series.to_list())
+    if dtype.is_nested() or dtype in (nw.Int128, nw.UInt128):
+        return pd.Series(series.to_list(), dtype=object).to_numpy()
+    if dtype.is_integer() and series.null_count():
+        return pd.array(series.to_list())
+    return series.to_numpy()
+
+
+def _from_dictionary(array: Any) -> pd.Categorical:
+    # Unlike categories, entries may repeat, be null, or differ from chunk to chunk.
+    known: dict[Any, int] = {}
+    codes = [np.zeros(0, int)]
+    for chunk in array.chunks:
+        entries = [
+            -1 if pd.isna(entry) else known.setdefault(entry, len(known))
+            for entry in chunk.dictionary.to_pylist()
+        ]
+        codes.append(np.array([*entries, -1])[chunk.indices.cast("int64").fill_null(-1).to_numpy()])
+    return pd.Categorical.from_codes(np.concatenate(codes), list(known), array.type.ordered)
 
 
 def as_array(name: str, values: Any) -> np.ndarray:
@@ -140,7 +194,8 @@ def _numbers(name: str, values: Any) -> Column:
         array = values.to_numpy(dtype=target, na_value=target(0).item())
     if kind == "f":
         missing = missing | np.isnan(array)
-    return Column(name, "flag" if kind == "b" else "number", array, missing)
+    bits = min(64, 8 * getattr(values.dtype, "itemsize", 8)) if kind == "f" else 64
+    return Column(name, "flag" if kind == "b" else "number", array, missing, bits=bits)
 
 
 def _categories(name: str, values: pd.Categorical) -> Column:
@@ -165,12 +220,16 @@ def _objects(name: str, values: Any) -> Column:
     if missing.all():
         return Column(name, "number", np.full(len(codes), np.nan), missing)
     if distinct.dtype.kind in "mM":
-        return _sorted(name, "time", codes, missing, pd.Index(distinct))
+        is_arrow = isinstance(distinct.dtype, pd.ArrowDtype)
+        return _sorted(name, "time", codes, missing, pd.Index(items if is_arrow else distinct))
     types = {type(item) for item in items if not _is_blank(item)}
     if all(issubclass(t, numbers.Real | decimal.Decimal | np.bool_) for t in types):
         filled = [False if _is_blank(item) else item for item in items]
         array = np.array(filled)
-        column = _numbers(name, (array.astype(float) if array.dtype == object else array)[codes])
+        array = array.astype(float) if array.dtype == object else array
+        if types == {int} and len(np.unique(array)) < len(set(filled)):  # too long for any dtype
+            return _sorted(name, "category", codes, missing, pd.Index(filled, dtype=object))
+        column = _numbers(name, array[codes])
         return dataclasses.replace(column, missing=missing | column.missing)
     if all(hasattr(t, "isoformat") for t in types) and len(types) == 1:
         return _sorted(name, "time", codes, missing, pd.Index(items))

@@ -13,16 +13,37 @@ from typing import Any
 from jaxglm.errors import InputError
 from jaxglm.formula.functions import ATTRIBUTES, MAKE_FACTORS
 from jaxglm.formula.messages import EXPRESSION_KEYWORDS, quote
+from jaxglm.formula.operators import COMPARISONS
 
 QUOTED = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]+`"""
-_TOKEN = re.compile(rf"{QUOTED}|\^|\bas\.factor\b|\blambda\b[\w\s,]*:|(?<![\w.])[^\W\d]\w*")
+_TOKEN = re.compile(
+    rf"{QUOTED}|\^|(?<![\w.])(?:as|is)\.\w+(?=\s*\()|\blambda\b[\w\s,]*:|(?<![\w.])[^\W\d]\w*"
+)
 
 # Methods that look at neighbouring rows or fill gaps, and so must run before rows are left out.
 _NEED_ALL_ROWS = frozenset(
     {"bfill", "ffill", "fillna", "interpolate", "diff", "pct_change", "shift"}
     | {"cummax", "cummin", "cumprod", "cumsum", "ewm", "expanding", "rolling"}
 )
-_TEST_FOR_MISSING = frozenset(["isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"])
+TESTS = frozenset(
+    ["is.na", "isfinite", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"]
+)
+SUMMARIES = frozenset(
+    prefix + name
+    for name in ("max", "mean", "median", "min", "percentile", "quantile", "sd", "std", "var")
+    for prefix in ("", "nan")
+)
+_FROM_R = {
+    "%in%": "np.isin(x, [1, 2])",
+    "%%": "%",
+    "%/%": "//",
+    "&&": "&",
+    "||": "|",
+    "na.rm": "nothing: summaries leave out missing values",
+    "::": "the function's name alone",
+    "$": "the column's name alone",
+    "!": "~, with brackets around a comparison",
+}
 _PLAIN_NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop, ast.Load),
     *(ast.Call, ast.keyword, ast.Name, ast.Constant, ast.List, ast.Tuple, ast.Dict),
@@ -96,7 +117,8 @@ def parse_expression(source: str) -> Expression:
         reserved = keyword.iskeyword(token) and token not in EXPRESSION_KEYWORDS
         # Python would normalise a name such as µg into another one.
         altered = token.isidentifier() and not unicodedata.is_normalized("NFKC", token)
-        if token[0] == "`" or reserved or altered or token.startswith("_quoted_"):
+        from_r = token.startswith(("as.", "is.")) and token != "as.factor"
+        if token.startswith(("`", "_quoted_")) or reserved or altered or from_r:
             hidden[alias := f"_quoted_{len(hidden)}_"] = token.strip("`")
             return f" {alias} "
         return {"^": "**", "as.factor": "factor"}.get(token, token)
@@ -115,14 +137,21 @@ def parse_expression(source: str) -> Expression:
         tree = ast.parse(f"({_TOKEN.sub(translate, source)}\n)", mode="eval")
         compile(tree, "<formula>", "eval")  # some errors, such as a repeated keyword, show only now
     except (SyntaxError, ValueError) as error:
-        raise InputError(f"{source.strip()!r} is not a valid expression.") from error
+        bare = re.sub(rf"{QUOTED}|!=", " ", source)
+        hints = [f" For R's {r} write {ours}." for r, ours in _FROM_R.items() if r in bare]
+        raise InputError(
+            f"{source.strip()!r} is not a valid expression.{''.join(hints)}"
+        ) from error
     return from_node(Restore().visit(tree.body))
 
 
 def from_node(node: ast.expr) -> Expression:
     spelled = copy.deepcopy(node)
+    from_r = set()
     for part in ast.walk(spelled):
-        if isinstance(part, ast.Name):
+        if isinstance(part, ast.Call) and re.fullmatch(r"(as|is)\.\w+", _function(part) or ""):
+            from_r.add(part.func)
+        elif isinstance(part, ast.Name) and part not in from_r:
             part.id = quote(part.id)
     text = ast.unparse(spelled)
     return Expression(text, node.id if isinstance(node, ast.Name) else text, node)
@@ -145,8 +174,8 @@ class Program(ast.NodeTransformer):
         Parts to compute on all rows, such as ``lag(x)``, by their key in the code.
     unusual : str or None
         The first part that is more than operators, literals and calls of plain names.
-    sees_missing : bool
-        Whether it tests for missing values, which then must not remove the row.
+    spares_inputs : bool
+        Whether it may have a value although an input is missing.
     """
 
     def __init__(self, root: ast.expr) -> None:
@@ -155,8 +184,8 @@ class Program(ast.NodeTransformer):
         self.labels: dict[str, None] = {}
         self.early: dict[str, Expression] = {}
         nodes = list(ast.walk(root))
-        attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
-        self.sees_missing = bool(attributes & _TEST_FOR_MISSING)
+        self.attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        self.spares_inputs = any(callee(n) in TESTS or operands(n) or junction(n) for n in nodes)
         self.has_text = any(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in nodes)
         self.unusual = first_unusual(root)
         self._local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
@@ -181,9 +210,10 @@ class Program(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.BinOp:
         self.generic_visit(node)
-        # NumPy adds two flags as "or", where a formula means their sum.
-        if not isinstance(node.op, ast.BitAnd | ast.BitOr):
-            node.left = ast.Call(_load("as number"), [node.left], [])
+        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+            node.left, node.right = _call("as flag", node.left), _call("as flag", node.right)
+        else:
+            node.left = _call("as number", node.left)
         return node
 
     def visit_Compare(self, node: ast.Compare) -> Any:
@@ -194,32 +224,40 @@ class Program(ast.NodeTransformer):
                     f"In {from_node(node).text}, put each comparison in brackets, as in "
                     "(x > 1) & (z < 2)."
                 )
-        return self.generic_visit(node)
+        how, sides = type(node.ops[0]).__name__, (node.left, *node.comparators)
+        if len(sides) > 2 or how not in COMPARISONS:
+            return self.generic_visit(node)
+        names = [ast.Constant(side.id) for side in sides if isinstance(side, ast.Name)]
+        return _call("watch comparison", ast.Constant(how), *map(self.visit, sides), *names)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.UnaryOp:
         self.generic_visit(node)
-        if isinstance(node.op, ast.USub):
-            node.operand = ast.Call(_load("as number"), [node.operand], [])
+        if isinstance(node.op, ast.USub | ast.Invert):
+            wrapper = "as number" if isinstance(node.op, ast.USub) else "as flag"
+            node.operand = _call(wrapper, node.operand)
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         function, text = _function(node), from_node(copy.deepcopy(node))
+        is_summary = callee(node) in SUMMARIES
         if function in PLACES:
             raise InputError(f"{function}(...) must be {PLACES[function]}.")
         if function == "lag" or (node is not self._root and needs_all_rows(node)):
-            self.early[key := f"early {text.text}"] = text
+            self.early[key := early_key(node)] = text
             return _load(key)
         if isinstance(node.func, ast.Name):
-            callee = self._look_up(node.func, "call", self.functions)
+            target = self._look_up(node.func, "call", self.functions)
         else:
-            callee = self.visit(node.func)
+            target = self.visit(node.func)
         visit = self._visit_label if function in MAKE_FACTORS else self.visit
         arguments = [visit(argument) for argument in node.args]
+        if is_summary and arguments and not isinstance(arguments[0], ast.Starred):
+            arguments[0] = _call("known values", arguments[0])
         keywords = [self.visit(argument) for argument in node.keywords]
         if self._local:  # a call inside a lambda runs many times, so it has no one state
-            return ast.Call(callee, arguments, keywords)
+            return ast.Call(target, arguments, keywords)
         return ast.Call(
-            _load("watch call"), [ast.Constant(text.text), callee, *arguments], keywords
+            _load("watch call"), [ast.Constant(text.text), target, *arguments], keywords
         )
 
     def _visit_label(self, node: ast.expr) -> ast.expr:
@@ -245,6 +283,42 @@ def needs_all_rows(node: ast.expr) -> bool:
     return False
 
 
+def early_key(call: ast.Call) -> str:
+    return f"early {ast.dump(call)}"
+
+
+def callee(node: ast.AST) -> str | None:
+    """f, for the calls ``f(...)``, ``np.f(...)`` and ``x.f(...)``."""
+    match node:
+        case ast.Call(ast.Name(name) | ast.Attribute(attr=name)):
+            return name
+    return None
+
+
+def operands(node: ast.AST) -> list[ast.expr] | None:
+    """The test and the two branches of ``ifelse``, ``np.where``, ``x.where`` or ``x.mask``."""
+    match node:
+        case ast.Call(ast.Name("ifelse"), arguments, keywords):
+            named = {keyword.arg: keyword.value for keyword in keywords}
+            found = [*arguments, *(named[key] for key in ("test", "yes", "no") if key in named)]
+            return found if len(found) == 3 else None
+        case ast.Call(args=[test, yes, no]) if callee(node) == "where":
+            return [test, yes, no]
+        case ast.Call(ast.Attribute(values, "where" | "mask" as method), [test, other]):
+            return [test, values, other] if method == "where" else [test, other, values]
+    return None
+
+
+def junction(node: ast.AST) -> tuple[bool, list[ast.expr]] | None:
+    """For an "or" True and for an "and" False, with its two sides."""
+    match node:
+        case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as operator, right):
+            return isinstance(operator, ast.BitOr), [left, right]
+        case ast.Call(args=[left, right]) if callee(node) in ("logical_and", "logical_or"):
+            return callee(node) == "logical_or", [left, right]
+    return None
+
+
 def first_unusual(root: ast.expr) -> str | None:
     """The first part that is more than operators, literals, names and calls of names."""
     for node in ast.walk(root):
@@ -266,6 +340,10 @@ def _is_plain(node: ast.AST) -> bool:
         case ast.keyword(name):
             return name is not None and not name.startswith("_")
     return isinstance(node, _PLAIN_NODES)
+
+
+def _call(name: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(_load(name), list(arguments), [])
 
 
 def _load(name: str) -> ast.Name:

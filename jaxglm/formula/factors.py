@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers.types import FactorValues
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from jaxglm.errors import DataWarning, InputError, warn
 from jaxglm.formula.columns import Column
@@ -29,6 +27,7 @@ class Factor:
         The levels, or None for numbers.
     fields : list or None
         The labels of a numeric factor's columns, or None if it is a single vector.
+    contrasts : formulaic's Contrasts, or None to compare each level with the first
     spans_intercept : bool
         Whether its columns add up to 1, so that one must go where a smaller term is present.
     rowwise : bool
@@ -48,15 +47,24 @@ class Factor:
         return self.variable.name
 
     def width(self, reduced: bool) -> int:
-        if isinstance(self.contrasts, CustomContrasts):
+        if self._coding == "CustomContrasts":
             return self.contrasts.contrasts.shape[1]
         return len(self.levels or self.fields or [None]) - reduced
 
     def is_indicator(self, reduced: bool) -> bool:
         """Whether each row has at most one nonzero column, which holds 1."""
-        if self.levels is None or isinstance(self.contrasts, CustomContrasts):
+        if self.levels is None or self._coding == "CustomContrasts":
             return False
-        return not reduced or isinstance(self.contrasts, TreatmentContrasts)
+        return not reduced or self._coding == "TreatmentContrasts"
+
+    @functools.cached_property
+    def _coding(self) -> str:
+        if self.contrasts is None:
+            return "TreatmentContrasts"
+        from formulaic.transforms.contrasts import CustomContrasts, TreatmentContrasts
+
+        kinds = (CustomContrasts, TreatmentContrasts)
+        return next((kind.__name__ for kind in kinds if isinstance(self.contrasts, kind)), "other")
 
     def column_names(self, reduced: bool) -> list[str]:
         if self.levels is None:
@@ -64,7 +72,9 @@ class Factor:
             return (
                 [self.name] if fields is None else [f"{self.name}[{f}]" for f in fields[reduced:]]
             )
-        template = self.contrasts.get_factor_format(self.levels, reduced_rank=reduced)
+        template = "{name}[T.{field}]" if reduced else "{name}[{field}]"
+        if self.contrasts is not None:
+            template = self.contrasts.get_factor_format(self.levels, reduced_rank=reduced)
         return [template.format(name=self.name, field=field) for field in self._coded(reduced)]
 
     def indicator_columns(self, reduced: bool) -> np.ndarray:
@@ -118,6 +128,8 @@ class Factor:
         return known[codes]
 
     def _coded(self, reduced: bool) -> list[Any]:
+        if self.contrasts is None:
+            return (self.levels or [])[reduced:]
         with self._explaining_contrasts():
             return list(self.contrasts.get_coding_column_names(self.levels, reduced_rank=reduced))
 
@@ -140,6 +152,7 @@ def learn_factor(
     if np.isscalar(result):
         raise InputError(f"{variable.name} is a single value, but a term needs one for each row.")
     marked = _marked(result)
+    result = marked if _is_categorical(result) else result
     if marked is not result and not _is_matrix(result):
         result = variable.as_column(result, rows)
         marked = AsFactor(result)
@@ -153,7 +166,7 @@ def learn_factor(
         factor, values = _categorical(variable, marked, rows)
     else:
         values, fields = _numeric(variable, result, rows)
-        spans = isinstance(result, FactorValues) and result.__formulaic_metadata__.spans_intercept
+        spans = getattr(_metadata(result), "spans_intercept", False)
         factor = Factor(variable, fields=fields, spans_intercept=spans)
     if variable.foreign and rows.n > 1 and not _is_rowwise(factor, values, rows):
         factor = dataclasses.replace(factor, rowwise=False)
@@ -170,8 +183,17 @@ def factorize(column: Column, rows: Rows) -> tuple[np.ndarray, list[Any]]:
     return column.factorize()
 
 
+def _metadata(result: Any) -> Any:
+    """What a transform of formulaic says about its result."""
+    return getattr(result, "__formulaic_metadata__", None)
+
+
+def _is_categorical(result: Any) -> bool:
+    return _metadata(result) is not None and _metadata(result).kind.value == "categorical"
+
+
 def _marked(result: Any) -> AsFactor:
-    if isinstance(result, FactorValues):
+    if _metadata(result) is not None:
         return AsFactor(result.__wrapped__)
     return result if isinstance(result, AsFactor) else AsFactor(result)
 
@@ -185,11 +207,17 @@ def _categorical(variable: Variable, marked: AsFactor, rows: Rows) -> tuple[Fact
         codes, occurring = pd.factorize(positions, sort=True)
         everything = list(declared._code_of)
         levels = [everything[position] for position in occurring]
-    contrasts = marked.contrasts
+    contrasts = None if marked.contrasts is None else _contrasts(variable, marked.contrasts)
+    factor = Factor(variable, levels, None, contrasts, levels_given=marked.levels is not None)
+    spans = marked.spans_intercept and factor._coding != "CustomContrasts"
+    return dataclasses.replace(factor, spans_intercept=spans), codes
+
+
+def _contrasts(variable: Variable, contrasts: Any) -> Any:
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
     try:
-        if contrasts is None:
-            contrasts = TreatmentContrasts()
-        elif isinstance(contrasts, type) and issubclass(contrasts, Contrasts):
+        if isinstance(contrasts, type) and issubclass(contrasts, Contrasts):
             contrasts = contrasts()
         elif not isinstance(contrasts, Contrasts):
             contrasts = CustomContrasts(contrasts)
@@ -200,8 +228,7 @@ def _categorical(variable: Variable, marked: AsFactor, rows: Rows) -> tuple[Fact
             f"Cannot read the contrasts of {variable.name}. Use, for example, "
             "Treatment('a'), Sum, or a matrix with a row for each level."
         ) from error
-    spans = marked.spans_intercept and not isinstance(contrasts, CustomContrasts)
-    return Factor(variable, levels, None, contrasts, spans, marked.levels is not None), codes
+    return contrasts
 
 
 def _is_matrix(result: Any) -> bool:
@@ -215,8 +242,8 @@ def _numeric(variable: Variable, result: Any, rows: Rows) -> tuple[np.ndarray, l
         if isinstance(result, dict | pd.DataFrame):
             parts = dict(result.items())
         else:
-            metadata = getattr(result, "__formulaic_metadata__", None)
-            labels = getattr(metadata, "column_names", None) or range(result.shape[1])
+            labelled = _metadata(result) or result
+            labels = getattr(labelled, "column_names", None) or range(result.shape[1])
             parts = dict(zip(labels, np.asarray(result).T, strict=True))
         if not parts:
             raise InputError(f"{variable.name} has no columns.")

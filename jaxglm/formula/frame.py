@@ -143,9 +143,10 @@ class ModelFrame:
         if self._left is None:
             return new_matrix_rows(self.predictor, arguments, data, offset, weights)
         extra = self.extra_predictors if extras else {}
-        return new_formula_rows(
+        rows = new_formula_rows(
             self._left, self.predictor, extra, self._offsets, arguments, data, offset, weights
         )
+        return dataclasses.replace(rows, _fitted=self._data)
 
     def with_terms(self, terms: Iterable[Term] = ()) -> "ModelFrame":
         """Other terms, such as some of ``predictor.parsed``, with the same intercept and offset."""

@@ -1,10 +1,39 @@
 """The functions and constants that every formula can use."""
 
 import dataclasses
+import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import TRANSFORMS, stateful_transform
+import pandas as pd
+
+from jaxglm.formula.columns import Column, read_column
+from jaxglm.formula.size import check_size
+
+
+class Borrowed(str):
+    """The name of a transform of formulaic, which is slow to import and seldom needed."""
+
+
+def resolve(value: Any) -> Any:
+    if not isinstance(value, Borrowed):
+        return value
+    from formulaic.transforms import TRANSFORMS
+
+    return TRANSFORMS[value]
+
+
+def stateful_transform(function: Any) -> Any:
+    """Mark a function that keeps what it learns in `_state`, as formulaic's transforms do."""
+    function.__is_stateful_transform__ = True
+    return function
+
+
+class _Basis(np.ndarray):
+    """A matrix whose columns have labels."""
+
+    column_names: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -15,6 +44,19 @@ class AsFactor:
     contrasts: Any = None
     levels: Any = None
     spans_intercept: bool = True
+
+    def series(self) -> pd.Series:
+        """The values, ordered by `levels` if those were given."""
+        values = pd.Series(_column(self.values).plain())
+        if self.levels is None:
+            return values
+        codes = pd.Index(self.levels).get_indexer(values)
+        return pd.Series(pd.Categorical.from_codes(codes, self.levels, ordered=True))
+
+
+def _column(values: Any) -> Column:
+    values = values.series() if isinstance(values, AsFactor) else values
+    return values if isinstance(values, Column) else read_column("Its argument", values)
 
 
 def _C(
@@ -30,17 +72,116 @@ def _factor(x: Any, levels: Any = None) -> AsFactor:
 
 
 def _relevel(x: Any, ref: Any) -> AsFactor:
-    return _C(x, TRANSFORMS["Treatment"](ref))
+    return _C(x, resolve(Borrowed("Treatment"))(ref))
+
+
+def _hashed(data: Any, levels: int, contrasts: Any = None) -> AsFactor:
+    """A factor of buckets: the MD5 hash of each label, modulo `levels`."""
+    if not isinstance(levels, int) or levels < 2:
+        raise ValueError("levels must be a whole number of at least 2")
+    codes, labels = _column(_as_character(data)).factorize()
+    hashes = (hashlib.md5(label.encode(), usedforsecurity=False).hexdigest() for label in labels)
+    return _C(np.array([int(digits, 16) % levels for digits in hashes])[codes], contrasts)
+
+
+def _as_character(x: Any) -> pd.Series:
+    column = _column(x)
+    codes, labels = column.take(np.flatnonzero(~column.missing)).factorize()
+    text = np.full(len(column.values), None, object)
+    whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
+    text[~column.missing] = np.array([str(label) for label in whole], object)[codes]
+    return pd.Series(text, dtype=object)
 
 
 @stateful_transform
-def _poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
+def _as_numeric(x: Any, _state: Any) -> np.ndarray:
+    """As in R: a factor gives the positions of its levels, from 1, and text is read."""
+    column = _column(x)
+    if column.kind == "category":
+        return np.where(column.missing, np.nan, column.values + 1.0)
+    if isinstance(x, AsFactor):
+        levels = _state.setdefault("levels", np.unique(column.labels()[~column.missing]))
+        positions = pd.Index(levels).get_indexer(column.labels()) + 1.0
+        return np.where(positions > 0, positions, np.nan)
+    if column.kind == "time":
+        raise ValueError("choose a unit of time, as in I((day - day.min()).dt.days)")
+    return column.floats() if column.levels is None else pd.to_numeric(column.labels()) * 1.0
+
+
+@stateful_transform
+def _scale(
+    data: Any, center: Any = True, scale: Any = True, ddof: float = 1, *, _state: Any
+) -> Any:
+    if isinstance(data, dict):
+        columns = _scale(np.column_stack(list(data.values())), center, scale, ddof, _state=_state)
+        return dict(zip(data, columns.T, strict=True))
+    data = np.asarray(data)
+    if "center" not in _state:
+        _state["center"] = np.mean(data, axis=0) if center is True else np.array(center, float)
+    data = data - _state["center"]
+    if "scale" not in _state:
+        spread = np.sqrt(np.sum(data**2, axis=0) / (len(data) - ddof))
+        _state["scale"] = spread if scale is True else 1 if scale is False else np.array(scale)
+    return data / _state["scale"]
+
+
+@stateful_transform
+def _standardize(
+    x: Any, center: Any = True, rescale: Any = True, ddof: float = 0, *, _state: Any
+) -> Any:
+    return _scale(x, center, rescale, ddof, _state=_state)
+
+
+def _check_basis(x: Any, width: Any) -> None:
+    # Building a basis holds about three copies of it.
+    if isinstance(width, int | float | np.number):
+        check_size(np.size(x), int(width), 24 * np.size(x) * width, "Lower df or the degree.")
+
+
+@stateful_transform
+def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: Any) -> Any:
+    """Powers, or polynomials that are orthonormal on the fit's rows, by Stieltjes' recurrence."""
     if np.ndim(degree) or degree < 1:
         raise ValueError("poly takes one variable and a degree of at least 1")
+    x = np.asarray(x, float)
     # Past this degree the recurrence returns rounding noise, scaled up to unit length.
     if not raw and not _state and degree >= (distinct := len(np.unique(x))):
         raise ValueError(f"the degree must be less than the {distinct} distinct values")
-    return TRANSFORMS["poly"](x, degree, raw, _state=_state)
+    _check_basis(x, degree)
+    if raw:
+        return np.stack([x**k for k in range(1, degree + 1)], axis=1)
+    columns = [np.zeros(len(x)), np.full(len(x), _state.setdefault("first", len(x) ** -0.5))]
+    length = 0.0
+    for k in range(degree):
+        centre = _state.setdefault(("centre", k), np.sum(x * columns[-1] ** 2))
+        column = (x - centre) * columns[-1] - length * columns[-2]
+        length = _state.setdefault(("length", k), np.sqrt(np.sum(column**2)))
+        columns.append(column / length)
+    basis = np.stack(columns[2:], axis=1).view(_Basis)
+    basis.column_names = [str(k + 1) for k in range(degree)]
+    return basis
+
+
+def _spline(name: str) -> Callable[..., Any]:
+    @stateful_transform
+    def spline(x: Any, *arguments: Any, **keywords: Any) -> Any:
+        degree = ("degree",) if name == "bs" else ()
+        given = dict(zip(("df", "knots", *degree), arguments, strict=False)) | keywords
+        if not keywords["_state"]:
+            for width in (given.get("df"), np.size(given.get("knots")), given.get("degree")):
+                _check_basis(x, width)
+        return resolve(Borrowed(name))(x, *arguments, **keywords)
+
+    return spline
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def function(x: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(x * 1.0)
+
+    return function
 
 
 @stateful_transform
@@ -86,13 +227,19 @@ def _boxcox(x: Any, power: float) -> Any:
 
 
 _SAME_AS_NUMPY = "abs ceil cos exp exp2 expm1 floor log10 log1p log2 round sign sin sqrt tan tanh"
-_FROM_FORMULAIC = "I bs cc center cr cs hashed scale standardize Diff Helmert Poly Sum Treatment"
+_CONTRASTS = {name: Borrowed(name) for name in ("Diff", "Helmert", "Poly", "Sum", "Treatment")}
 
 FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in _SAME_AS_NUMPY.split()},
-    **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC.split()},
+    **{name: _spline(name) for name in ("bs", "cc", "cr", "cs")},
+    **_CONTRASTS,
     "np": np,
-    "contr": TRANSFORMS["contr"],
+    "contr": Borrowed("contr"),
+    "I": lambda data: data,
+    "center": stateful_transform(lambda data, _state: _scale(data, scale=False, _state=_state)),
+    "scale": _scale,
+    "standardize": _standardize,
+    "hashed": _hashed,
     "C": _C,
     "factor": _factor,
     "relevel": _relevel,
@@ -116,6 +263,18 @@ FUNCTIONS: dict[str, Any] = {
     "asin_sqrt": _asin_sqrt,
     "first_aid": _first_aid,
     "boxcox": _boxcox,
+    "as.numeric": _as_numeric,
+    "as.double": _as_numeric,
+    "as.integer": stateful_transform(lambda x, _state: np.trunc(_as_numeric(x, _state))),
+    "as.logical": lambda x: np.asarray(x, float) != 0,
+    "as.character": _as_character,
+    "is.na": lambda x: _column(x).missing,
+    "qlogis": _special("logit"),
+    "plogis": _special("expit"),
+    "qnorm": _special("ndtri"),
+    "pnorm": _special("ndtr"),
+    "ceiling": np.ceil,
+    "trunc": np.trunc,
 }
 
 CONSTANTS: dict[str, Any] = {
@@ -124,7 +283,7 @@ CONSTANTS: dict[str, Any] = {
     "pi": np.pi,
     "inf": np.inf,
     "Inf": np.inf,
-    **{name: FUNCTIONS[name] for name in ("Diff", "Helmert", "Poly", "Sum", "Treatment")},
+    **_CONTRASTS,
 }
 
 # The attributes that count as built in. They compute on their arguments and touch nothing else.
@@ -137,4 +296,5 @@ ATTRIBUTES = {
     "contr": frozenset(["SAS", "custom", "diff", "helmert", "poly", "sum", "treatment"]),
 }
 
-MAKE_FACTORS = frozenset(["C", "factor", "relevel"])
+MAKE_FACTORS = frozenset(["C", "factor", "hashed", "relevel"])
+READ_LABELS = MAKE_FACTORS | {"as.character", "as.double", "as.integer", "as.numeric", "is.na"}

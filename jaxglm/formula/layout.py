@@ -8,12 +8,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxglm._checks import check_memory
 from jaxglm.engine.design import Design
 from jaxglm.engine.padding import aligned_zeros, bucket
 from jaxglm.errors import InputError
-from jaxglm.formula.algebra import MOST_COLUMNS
 from jaxglm.formula.factors import Factor
+from jaxglm.formula.size import MOST_COLUMNS, check_size
 
 # Below this many entries a dense matrix is fast, and its compiled code serves other formulas too.
 _DENSE_ENTRIES = 2_000_000
@@ -81,19 +80,16 @@ class Layout:
     def width(self) -> int:
         return sum(block.width for block in self.blocks)
 
-    def check_memory(self, n: int) -> None:
+    def check_memory(self, n: int, fitted: bool = True) -> None:
         dense = self.width - sum(block.width for block in self.coded)
         coded = sum(block.entries for block in self.coded)
-        check_size(n, self.width, n * (8 * dense + 12 * coded), self._widest())
+        check_size(n, self.width, n * (8 * dense + 12 * coded), self._widest(), fitted)
 
     def _widest(self) -> str:
         if not self.blocks:
             return ""
         block = max(self.blocks, key=lambda block: block.width)
-        return (
-            f"The term {block.term} alone has {block.width:,} columns. If it is a number or an "
-            "identifier, do not make it a factor; else merge rare levels, or use random_intercept."
-        )
+        return _advice(block.term, block.width, self.width)
 
     def build(self, values: Mapping[str, np.ndarray], n: int) -> Design:
         """The design with ``bucket(n)`` rows, from each factor's encoded values."""
@@ -138,7 +134,12 @@ def plan(terms: Mapping[str, Sequence[Factor]], intercept: bool, n: int) -> Layo
     """Give each term the columns that the terms before it do not span, and choose the storage."""
     blocks = [Block("Intercept", ())] if intercept else []
     spanned: set[frozenset[Factor]] = {frozenset()} if intercept else set()
+    p = len(blocks)
     for term, factors in terms.items():
+        # The design spans all of a term's cells, so this is known before they are listed.
+        cells = math.prod(max(f.width(False), 2 * f.spans_intercept) for f in factors)
+        if cells > MOST_COLUMNS:
+            check_size(n, cells, 0, _advice(term, cells, cells))
         for parts in _new_parts(factors, spanned):
             for factor, reduced in parts:
                 if factor.width(reduced) == 0:
@@ -148,11 +149,22 @@ def plan(terms: Mapping[str, Sequence[Factor]], intercept: bool, n: int) -> Layo
                         "to estimate. Remove it from the formula."
                     )
             blocks.append(Block(term, parts))
+            p += blocks[-1].width
+        if p > MOST_COLUMNS:
+            break
 
-    p = sum(block.width for block in blocks)
     layout = Layout(tuple(blocks), _worth_coding(blocks, p) if n * p > _DENSE_ENTRIES else ())
     layout.check_memory(n)
     return layout
+
+
+def _advice(term: str, width: int, p: int) -> str:
+    if 10 * width < p:
+        return "Use fewer terms, or interactions of a lower order."
+    return (
+        f"The term {term} alone has {width:,} columns. If it is a number or an identifier, do not "
+        "make it a factor; else merge rare levels, or use random_intercept."
+    )
 
 
 def _worth_coding(blocks: list[Block], p: int) -> tuple[Block, ...]:
@@ -182,6 +194,8 @@ def _new_parts(
         if (key := frozenset(factor for factor, _ in parts)) not in spanned:
             spanned.add(key)
             pieces.append(parts)
+    if len(pieces) == math.prod(map(len, options)):  # nothing is spanned, so all of them merge
+        return [tuple((factor, False) for factor in factors)]
     return _merge(pieces)
 
 
@@ -197,13 +211,3 @@ def _merge(pieces: list[tuple[Part, ...]]) -> list[tuple[Part, ...]]:
         else:
             merged.append(piece)
     return merged
-
-
-def check_size(n: int, p: int, design_bytes: int, advice: str) -> None:
-    """Refuse a design that cannot be fitted, before any of it is built."""
-    if p > MOST_COLUMNS:
-        raise InputError(
-            f"The design would have {p:,} columns, and its information matrix would take "
-            f"{8 * p**2 / 1e9:,.0f} GB. The limit is {MOST_COLUMNS:,} columns. {advice}"
-        )
-    check_memory(f"The design of {n:,} rows and {p:,} columns", design_bytes, advice)

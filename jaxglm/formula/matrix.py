@@ -11,9 +11,9 @@ from jaxglm.engine.design import Design
 from jaxglm.engine.padding import aligned_zeros, bucket
 from jaxglm.errors import InputError
 from jaxglm.formula.columns import as_array, read_column
-from jaxglm.formula.layout import check_size
 from jaxglm.formula.messages import quote, unknown_column
 from jaxglm.formula.predictor import check_distinct
+from jaxglm.formula.size import check_size
 from jaxglm.formula.table import Table, snapshot
 
 # A block is checked right after it is copied, while it is still in the cache.
@@ -50,9 +50,8 @@ class Matrix:
                 "same order, a column of ones included if the fit had one."
             )
         check_distinct(self.columns)
-        check_size(
-            n, p, 8 * n * p, "Use fewer columns, or a formula, which keeps factors as codes."
-        )
+        advice = "Use fewer columns, or a formula, which keeps factors as codes."
+        check_size(n, p, 8 * n * p, advice, fitted=like is None)
         self._buffer = aligned_zeros((bucket(n), p))
         self.missing, self._infinite = np.zeros(n, bool), np.zeros(n, bool)
         self._step = max(_BLOCK_ENTRIES // max(p, 1), 1 if isinstance(source, np.ndarray) else 4096)
@@ -78,7 +77,8 @@ class Matrix:
 
     def _read_array(self, X: Any, like: Sequence[str] | None) -> Any:
         if hasattr(X, "toarray"):
-            check_size(*X.shape, 16 * X.shape[0] * X.shape[1], "A sparse X is made dense.")  # type: ignore[call-arg]
+            n, p = X.shape
+            check_size(n, p, 16 * n * p, "A sparse X is made dense.", fitted=like is None)
             X = X.toarray()
         array = as_array("X", X)
         if array.ndim == 1:  # one column; or, for a fit with several, one row

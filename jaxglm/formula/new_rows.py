@@ -9,11 +9,12 @@ import pandas as pd
 
 from jaxglm.engine.design import Design
 from jaxglm.errors import InputError
+from jaxglm.formula.conform import conform
 from jaxglm.formula.matrix import Matrix
 from jaxglm.formula.messages import describe_rows, unknown_column
 from jaxglm.formula.predictor import Predictor
 from jaxglm.formula.response import LeftSide, Response
-from jaxglm.formula.selection import check_weights
+from jaxglm.formula.selection import check_offset, check_weights
 from jaxglm.formula.table import Rows, Table, expand, snapshot
 from jaxglm.formula.variables import Variable
 
@@ -44,6 +45,7 @@ class NewRows:
     _rows: Rows
     _arguments: Mapping[str, Any]
     _left: LeftSide | None = None
+    _fitted: pd.DataFrame | None = None
 
     @property
     def design(self) -> Design:
@@ -61,7 +63,10 @@ class NewRows:
         name, table = self._arguments.get(role), self._rows.table
         if not isinstance(name, str) or name not in table:
             return None
-        return table[name].take(self._rows.positions).labels()
+        column = table[name].take(self._rows.positions)
+        if self._fitted is not None:
+            column = conform(column, Table(self._fitted)[name], is_label=True)
+        return column.labels()
 
     def trials(self) -> np.ndarray | None:
         """The trials of ``cbind``. None for another response, or if its columns are absent."""
@@ -160,7 +165,8 @@ def add_offsets(
     for variable in offsets:
         result = variable.learn(rows, frequencies) if learn else variable.evaluate(rows)
         values = rows.numbers(variable.as_column(result, rows))
-        variable.check_finite(values, rows, f"The offset {variable.name}")
+        name = f"The offset {variable.name}"
+        variable.check_finite(check_offset(name, values, rows, learn), rows, name)
         total = total + values
     return total
 
@@ -186,7 +192,7 @@ def _new_arguments(
     used = used & ~offset.missing
     rows = table.rows(used)
     offset, weights = (rows.numbers(column.take(rows.positions)) for column in (offset, weights))
-    rows.check_finite("offset", offset)
+    rows.check_finite("offset", check_offset("offset", offset, rows, fitting=False))
     rows.check_finite("weights", np.where(np.isnan(weights), 1, weights))
     check_weights("weights", weights, rows)
     return used, offset, weights

@@ -70,7 +70,7 @@ class Predictor:
     def padded_for(self, rows: Rows) -> Design:
         """The same columns for other rows of a formula's variables."""
         assert self.layout is not None
-        self.layout.check_memory(rows.n)
+        self.layout.check_memory(rows.n, fitted=False)
         values = {factor.name: factor.encode(rows) for factor in self.factors}
         return _build(self.layout, values, rows)
 

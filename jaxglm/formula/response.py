@@ -24,6 +24,7 @@ _FORMS = {
     "interval": (("lo", "hi"), 2),
     "censored": (("y", "left", "right", "is_left", "is_right"), 1),
 }
+_LIMITS = ("left", "right")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -78,9 +79,11 @@ class LeftSide:
         self.columns = tuple(dict.fromkeys(c for v in self.variables for c in v.columns))
         self.censored_sides: set[str] = set()
         self.levels: list[Any] | None = None
+        self.doubts: list[str] = []
 
     def missing(self, table: Table) -> np.ndarray:
-        masks = [variable.missing(table) for variable in self.variables]
+        # A laboratory gives no limit for a value that it detected.
+        masks = [v.missing(table) for role, v in self.parts.items() if role not in _LIMITS]
         # As in R's survival, an interval with one missing end is open on that side.
         return np.all(masks, axis=0) if self.form == "interval" else np.any(masks, axis=0)
 
@@ -99,10 +102,16 @@ class LeftSide:
         if self.form == "interval":
             response = self.evaluate(rows)
         else:
-            results = {role: v.learn(rows, frequencies) for role, v in self.parts.items()}
+            results = {}
+            for role, variable in self.parts.items():
+                if role not in _LIMITS:
+                    results[role] = variable.learn(rows, frequencies)
+                elif (present := self._present(role, rows)).any():
+                    counts = None if frequencies is None else frequencies[present]
+                    variable.learn(rows.take(present), counts)
             if self.form is None:
                 self.levels = two_levels(*self._plain(results["y"], rows), rows)
-            response = self._assemble(results, rows)
+            response = self._assemble(results, rows, self.doubts)
         for side, limit in (("left", response.left_limit), ("right", response.right_limit)):
             if limit is not None and not np.isinf(limit).all():
                 self.censored_sides.add(side)
@@ -110,20 +119,36 @@ class LeftSide:
 
     def evaluate(self, rows: Rows) -> Response:
         if self.form != "interval":
-            return self._assemble({r: v.evaluate(rows) for r, v in self.parts.items()}, rows)
+            results = {r: v.evaluate(rows) for r, v in self.parts.items() if r not in _LIMITS}
+            return self._assemble(results, rows)
         lower, upper = self.numbers("lo", rows, -np.inf), self.numbers("hi", rows, np.inf)
         return Response(self.name, **censoring.from_interval(self.name, lower, upper, rows))
 
     def numbers(self, role: str, rows: Rows, absent: float) -> np.ndarray:
         """One argument, with `absent` in the rows where its inputs are missing."""
-        variable = self.parts[role]
-        missing = variable.missing(rows.table)
-        present = ~(missing if rows.positions is None else missing[rows.positions])
-        values = np.full(rows.n, absent)
+        present, values = self._present(role, rows), np.full(rows.n, absent)
         if present.any():
             some = rows.take(present)
-            values[present] = self._bound(role, variable.evaluate(some), some)
+            values[present] = self._bound(role, self.parts[role].evaluate(some), some)
         return values
+
+    def _present(self, role: str, rows: Rows) -> np.ndarray:
+        missing = self.parts[role].missing(rows.table)
+        return ~(missing if rows.positions is None else missing[rows.positions])
+
+    def _rounding(self, role: str, values: np.ndarray, rows: Rows) -> np.ndarray | float:
+        """How far an argument may be off because its columns came as float32 or float16."""
+        variable = self.parts[role]
+        bits = min((rows.table[name].bits for name in variable.columns), default=64)
+        if bits == 64 or not (known := np.isfinite(values)).any():
+            return 0.0
+        some, shift = Rows(rows.table.rounded_down(), rows.positions).take(known), np.zeros(rows.n)
+        shift[known] = (
+            some.numbers(variable.as_column(variable.evaluate(some), some)) - values[known]
+        )
+        # More than this is a jump of the function, not rounding.
+        most = 16 * float(np.finfo(f"float{bits}").eps) * np.maximum(np.abs(values), 1)
+        return np.where(np.abs(shift) <= most, np.abs(shift), 0)
 
     def _bound(self, role: str, result: Any, rows: Rows) -> np.ndarray:
         """Numbers that may be infinite, but not NaN."""
@@ -136,7 +161,9 @@ class LeftSide:
         marked = result if isinstance(result, AsFactor) else None
         return self.parts["y"].as_column(marked.values if marked else result, rows), marked
 
-    def _assemble(self, results: dict[str, Any], rows: Rows) -> Response:
+    def _assemble(
+        self, results: dict[str, Any], rows: Rows, doubts: list[str] | None = None
+    ) -> Response:
         if self.form is None:
             column, _ = self._plain(results["y"], rows)
             response = plain_response(self.name, column, self.levels, rows)
@@ -146,10 +173,36 @@ class LeftSide:
             counts = [self._bound(role, results[role], rows) for role in _FORMS["cbind"][0]]
             return binomial_response(self.name, counts[0], counts[1], rows)
         y = self.parts["y"].as_column(results.pop("y"), rows)
-        if y.levels is None:
-            self.parts["y"].check_finite(y.floats(), rows)
         options = {role: self._bound(role, result, rows) for role, result in results.items()}
-        return Response(self.name, **censoring.from_limits(self.name, y, options, rows))
+        limits = {side: self.numbers(side, rows, np.nan) for side in _LIMITS if side in self.parts}
+        if y.levels is None:
+            values = y.floats()
+            self.parts["y"].check_finite(values, rows)
+            for side, limit in limits.items():
+                slack = self._rounding("y", y.floats(), rows) + self._rounding(side, limit, rows)
+                values = np.where(np.abs(values - limit) <= slack, limit, values)
+            y = dataclasses.replace(y, values=values)
+        fields = censoring.from_limits(self.name, y, options | limits, rows)
+        if doubts is not None:
+            doubts += self._lost_rows(rows.table) or censoring.doubts(
+                self.name, fields, limits, rows
+            )
+        return Response(self.name, **fields)
+
+    def _lost_rows(self, table: Table) -> list[str]:
+        """The warning for rows that are flagged as censored but have no value."""
+        y = self.parts["y"]
+        if not (missing := y.missing(table)).any():
+            return []
+        rows = table.rows(missing)
+        return [
+            f"{y.name} is missing in {rows.describe(lost)}, which {role}= marks as censored. "
+            "Leaving them out biases the fit. Give their limit, as a number or a column: "
+            f"censored(ifelse({flag.expression.text}, limit, {y.expression.text}), "
+            f"{role}={flag.expression.text})."
+            for role, flag in self.parts.items()
+            if role.startswith("is_") and (lost := self.numbers(role, rows, 0) == 1).any()
+        ]
 
 
 def two_levels(column: Column, marked: AsFactor | None, rows: Rows) -> list[Any] | None:
@@ -217,7 +270,10 @@ def _arguments(call: Expression) -> dict[str, Expression]:
         raise InputError(f"Cannot read {call.text}. The form is {call.function}({usage}).")
     for side in ("left", "right"):
         if side in names and f"is_{side}" in names:
-            raise InputError(f"{call.text} has both {side}= and is_{side}=. Give one of them.")
+            raise InputError(
+                f"{call.text} has both {side}= and is_{side}=. Give one of them. If the flagged "
+                f"rows have no value, write censored(ifelse(flag, limit, y), is_{side}=flag)."
+            )
     return {
         role: from_node(node)
         for role, node in given

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from types import FrameType, ModuleType
 from typing import Any
 
-from jaxglm.formula.functions import FUNCTIONS, MAKE_FACTORS
+from jaxglm.formula.functions import FUNCTIONS, MAKE_FACTORS, resolve
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # `from math import log` in a script is not meant to replace the log of its formulas.
@@ -38,8 +38,12 @@ def own_function(name: str, context: Mapping[str, Any]) -> Any:
         return found if callable(found) else None
     if name == "I" or name in MAKE_FACTORS or not callable(found):
         return None
+    return None if is_imported(found) else found
+
+
+def is_imported(found: Any) -> bool:
     library = str(getattr(found, "__module__", None) or type(found).__module__).partition(".")[0]
-    return None if library in _LIBRARIES else found
+    return callable(found) and library in _LIBRARIES
 
 
 def keep(value: Any) -> Any:
@@ -51,7 +55,7 @@ def keep(value: Any) -> Any:
 
 
 def restore(kept: Any) -> Any:
-    return importlib.import_module(kept.name) if isinstance(kept, _Module) else kept
+    return importlib.import_module(kept.name) if isinstance(kept, _Module) else resolve(kept)
 
 
 @dataclasses.dataclass(frozen=True)

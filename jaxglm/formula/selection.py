@@ -69,6 +69,8 @@ class Selection:
         if role not in self._columns:
             return np.zeros(rows.n) if role == "offset" else np.ones(rows.n)
         values = np.array(rows.numbers(self._columns[role].take(rows.positions)))
+        if role == "offset":
+            check_offset(self._name(role), values, rows, fitting=True)
         rows.check_finite(self._name(role), values)
         return values
 
@@ -82,6 +84,18 @@ class Selection:
     def _name(self, role: str) -> str:
         given = self.arguments[role]
         return f"{role}={given!r}" if isinstance(given, str) else role
+
+
+def check_offset(name: str, values: np.ndarray, rows: Rows, fitting: bool) -> np.ndarray:
+    """The values that must be finite. The log of no exposure can be predicted, but not fitted."""
+    if not (unexposed := values == -np.inf).any():
+        return values
+    if fitting:
+        raise InputError(
+            f"{name} is infinite in {rows.describe(unexposed)}. A row with an exposure of 0 says "
+            "nothing about the rate: drop those rows, or correct their exposure."
+        )
+    return np.where(unexposed, 0, values)
 
 
 def check_weights(name: str, values: np.ndarray, rows: Rows) -> None:

@@ -1,5 +1,7 @@
 """A private copy of the caller's data, and the selections of its rows that formulas run on."""
 
+import collections
+import copy
 import dataclasses
 import os
 from collections.abc import Mapping
@@ -9,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.errors import InputError
-from jaxglm.formula.columns import Column, as_array, read_column
+from jaxglm.formula.columns import Column, as_array, native, read_column
 from jaxglm.formula.messages import describe_rows, describe_values, quote, unknown_column
 from jaxglm.formula.text import check_not_numbers
 
@@ -50,23 +52,8 @@ def _convert(data: Any) -> pd.DataFrame:
             f"{type(data).__name__}. To fit a matrix, use glm_from_arrays."
         )
     # Column by column, because polars' own conversion needs pyarrow.
-    columns: dict[str, Any] = {}
-    for series in frame.iter_columns():
-        values: Any
-        if isinstance(series.dtype, nw.Enum):
-            values = pd.Categorical(series.to_list(), list(series.dtype.categories))
-        elif isinstance(series.dtype, nw.Datetime) and series.dtype.time_zone:
-            values = pd.to_datetime(series.to_numpy(), utc=True).tz_convert(series.dtype.time_zone)
-        elif series.dtype == nw.Categorical:
-            values = pd.Categorical(series.to_list())
-        elif series.dtype.is_integer() and series.null_count():
-            values = pd.array(series.to_list())
-        elif series.dtype.is_nested():
-            values = pd.Series(series.to_list(), dtype=object)
-        else:
-            values = series.to_numpy()
-        columns[series.name] = values
-    return pd.DataFrame(columns, copy=True)
+    columns = {series.name: native(series.to_native()) for series in frame.iter_columns()}
+    return _from_mapping(columns) if columns else pd.DataFrame()
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
@@ -75,7 +62,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         name: values
         if isinstance(values, kept) or pd.api.types.is_scalar(values)
         else as_array(str(name), values)[()]
-        for name, values in data.items()
+        for name, values in zip(data, map(native, data.values()), strict=True)
     }
     lengths = {name: len(v) for name, v in columns.items() if not pd.api.types.is_scalar(v)}
     if len(set(lengths.values())) > 1:
@@ -95,27 +82,29 @@ class Table:
         self.index = data.index
         self.n = len(data)
         self.names: list[str] = data.columns.tolist()
+        self._counts = collections.Counter(self.names)
         self._read: dict[str, Column] = {}
         self._disguised: list[str] = []
 
     def __contains__(self, name: str) -> bool:
-        return name in self.names
+        return name in self._counts
 
     def __getitem__(self, name: str) -> Column:
         if name not in self._read:
             if name not in self:
                 raise InputError(unknown_column(name, self.data))
-            if self.names.count(name) > 1:
+            if self._counts[name] > 1:
                 raise InputError(f"The data have several columns named {name!r}. Rename them.")
             series = self.data[name]
             self._read[name] = column = read_column(quote(name), series)
             is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "O"
-            if column.levels is None and not is_plain:
+            is_dictionary = column.kind == "category" and isinstance(series.dtype, pd.ArrowDtype)
+            if is_dictionary or (column.levels is None and not is_plain):
                 self._disguised.append(name)
         return self._read[name]
 
     def tidy(self) -> pd.DataFrame:
-        """The data, with a numeric dtype for every column that was read as numbers."""
+        """The data, with the usual dtypes for the numbers and categories that were read."""
         if not self._disguised:
             return self.data
         data = self.data.copy(deep=False)
@@ -125,8 +114,20 @@ class Table:
 
     def add(self, name: str, values: Any) -> None:
         self.data = self.data.copy(deep=False)
-        self.data[name] = self.own(name, values)
+        self.own(name, values)
+        self.data[name] = read_column(name, values).plain().copy()
         self.names.append(name)
+        self._counts[name] = 1
+
+    def rounded_down(self) -> "Table":
+        """The same, with the columns of short floats moved by as much as rounding can have."""
+        table = copy.copy(self)
+        table._read = dict(self._read)
+        for name, column in self._read.items():
+            if column.bits < 64:
+                values = column.values * (1 - float(np.finfo(f"float{column.bits}").eps) / 2)
+                table._read[name] = dataclasses.replace(column, values=values)
+        return table
 
     def own(self, role: str, given: Any) -> Any:
         """Keep a column name or a number as it is; check and copy an array over all rows."""
@@ -134,6 +135,7 @@ class Table:
             return given
         if isinstance(given, pd.Series):
             self.check_order(role, given.index)
+        given = native(given)
         values = read_column(role, given).labels() if np.ndim(given) else None
         if values is None:
             if (number := np.asarray(given)).dtype.kind not in "fiu":
@@ -198,8 +200,10 @@ class Rows:
         if not self.n:
             return np.zeros(0)
         check_not_numbers(column, self.describe)
-        if column.kind == "category" and column.levels.dtype.kind in "fiub":
-            return read_column(column.name, column.labels()).floats()
+        if column.kind == "category":
+            labels = read_column(column.name, column.labels())
+            if labels.levels is None:
+                return labels.floats()
         raise InputError(
             f"{column.name} must be numeric, but holds "
             f"{describe_values(column.levels.astype(str).tolist())}. Convert it to numbers."

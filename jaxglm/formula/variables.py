@@ -1,6 +1,7 @@
 """An expression tied to columns and functions, which remembers what it learned from the fit."""
 
 import ast
+import dataclasses
 import difflib
 from collections.abc import Mapping
 from typing import Any
@@ -11,14 +12,34 @@ import pandas as pd
 from jaxglm.errors import InputError
 from jaxglm.formula import scope
 from jaxglm.formula.columns import Column, read_column
-from jaxglm.formula.expressions import Expression, from_node, needs_all_rows
-from jaxglm.formula.functions import CONSTANTS, FUNCTIONS, MAKE_FACTORS
-from jaxglm.formula.messages import backtick_hint, quote, unknown_column
+from jaxglm.formula.conform import conform
+from jaxglm.formula.expressions import Expression, Program, from_node, needs_all_rows
+from jaxglm.formula.functions import CONSTANTS, FUNCTIONS, READ_LABELS, AsFactor, resolve
+from jaxglm.formula.gaps import Gaps
+from jaxglm.formula.messages import backtick_hint, describe_values, quote, unknown_column
+from jaxglm.formula.operators import as_flag, as_number, compare, without_nan
 from jaxglm.formula.table import Rows, Table
 from jaxglm.formula.text import check_not_numbers
 
 _TYPES = {"bool": bool, "float": float, "int": int, "str": str}
-_INSTEAD = {"ns": "cr(x, df=4, constraints='center')", "s": "bs(x, df=5)", "Surv": "censored"}
+_INSTEAD = {
+    "ns": "cr(x, df=4, constraints='center')",
+    "s": "bs(x, df=5)",
+    "Surv": "censored",
+    "cut": "pd.cut(x, [0, 10, 20])",
+    "interaction": "a:b",
+    "droplevels": "the column itself, whose unused levels are dropped",
+    "var": "sd(x)^2",
+    "is.finite": "np.isfinite",
+    "is.nan": "is.na",
+    "as.Date": "pd.to_datetime",
+    **dict.fromkeys(["ordered", "as.ordered"], "C(g, Poly, levels=[...])"),
+    **{name: f"np.{name}" for name in ("cosh", "sinh", "quantile")},
+    **{name: f"np.arc{name[1:]}" for name in ("acosh", "asinh", "atanh")},
+    **{name: f"x.{name}()" for name in ("cumsum", "cumprod", "diff", "rank")},
+}
+_VALUES_OF_R = {"T": "TRUE", "F": "FALSE", "NULL": "None"}
+_NUMBER_LEVELS = frozenset(["as.double", "as.integer", "as.numeric"])
 # With frequencies, a centre or a knot is learned from the repeated rows, up to this many.
 _MOST_REPEATED_ROWS = 10_000_000
 
@@ -42,7 +63,9 @@ class Variable:
         self.expression, self.name = expression, expression.name
         self.outside: dict[str, Any] = {}
         self.state: dict[str, Any] = {}
-        self._numeric: dict[str, bool] = {}
+        # Each column that it reads directly, without its rows, as it was in the fit.
+        self._like: dict[str, Column] = {}
+        self._learned = False
         self._early: dict[str, tuple[Variable, int | None]] = {}
         self._on_all_rows = needs_all_rows(expression.node)
         program = expression.program
@@ -57,7 +80,7 @@ class Variable:
             inner, steps = _lag_arguments(part) if part.function == "lag" else (part, None)
             self._early[key] = Variable(inner, table, context, formula), steps
         nested = [name for variable, _ in self._early.values() for name in variable.columns]
-        self.columns: tuple[str, ...] = tuple(dict.fromkeys([*self._numeric, *nested]))
+        self.columns: tuple[str, ...] = tuple(dict.fromkeys([*self._like, *nested]))
         self._is_plain = not self.outside and program.unusual is None
         for variable, steps in self._early.values():
             variable.learn(table.rows(None if steps is None else ~variable.missing(table)))
@@ -76,7 +99,9 @@ class Variable:
                     "name them in the formula, or use glm_from_arrays."
                 )
             elif name in CONSTANTS and (
-                value is None or (not is_array and value == CONSTANTS[name])
+                value is None
+                or scope.is_imported(value)
+                or (not is_array and value == CONSTANTS[name])
             ):
                 return
             elif name in context and (np.isscalar(value) or not self.expression.is_name):
@@ -86,8 +111,11 @@ class Variable:
                 self.outside[f"value {name}"] = _TYPES[name]
                 return
             else:
-                raise InputError(unknown_column(name, table.data, formula))
-        self._numeric[name] = table[name].levels is None
+                hint = (
+                    f" For R's {name} write {_VALUES_OF_R[name]}." if name in _VALUES_OF_R else ""
+                )
+                raise InputError(unknown_column(name, table.data, formula) + hint)
+        self._like[name] = table[name].take(np.zeros(0, int))
 
     @property
     def foreign(self) -> str | None:
@@ -107,16 +135,32 @@ class Variable:
         """The rows of a table for which an input is missing."""
         if self._on_all_rows:
             return self._run_early(self, None, table).missing
-        missing = np.zeros(table.n, bool)
-        if not self.expression.program.sees_missing:
-            for name in self._numeric:
-                missing |= table[name].missing
-            for variable, steps in self._early.values():
-                missing |= self._run_early(variable, steps, table).missing
-        return missing
+        return self._gaps(table.rows())
+
+    def _gaps(self, rows: Rows, strict: bool = False) -> np.ndarray:
+        inputs = {name: rows.table[name].missing for name in self._like}
+        for key, (variable, steps) in self._early.items():
+            inputs[key] = self._run_early(variable, steps, rows.table).missing
+        if rows.positions is not None:
+            inputs = {key: missing[rows.positions] for key, missing in inputs.items()}
+        missing = np.zeros(rows.n, bool)
+        for each in inputs.values():
+            missing |= each
+        if not strict and not (missing.any() and self.expression.program.spares_inputs):
+            return missing
+
+        def value(part: ast.expr, mask: np.ndarray) -> Any:
+            # Constants that decide which rows are used are learned before those are known.
+            program = Program(ast.Tuple([part], ast.Load()))
+            (result,) = self._run(rows.take(mask), not self._learned, program)
+            return result.series() if isinstance(result, AsFactor) else result
+
+        understood = [name for name in FUNCTIONS if f"call {name}" not in self.outside]
+        return Gaps(rows.n, inputs, value, understood, strict).of(self.expression.node)
 
     def learn(self, rows: Rows, frequencies: np.ndarray | None = None) -> Any:
         """Evaluate on the rows of the fit, and remember centres, knots and other constants."""
+        settled = dict(self.state)
         result = self._evaluate(rows, learning=True)
         if (
             frequencies is not None
@@ -125,9 +169,10 @@ class Variable:
             and frequencies.sum() <= _MOST_REPEATED_ROWS
             and (frequencies % 1 == 0).all()
         ):
-            self.state = {}
+            self.state = settled
             self._evaluate(rows.take(np.repeat(np.arange(rows.n), frequencies.astype(int))), True)
-            return self.evaluate(rows)
+            result = self.evaluate(rows)
+        self._learned = True
         return result
 
     def evaluate(self, rows: Rows) -> Any:
@@ -152,8 +197,8 @@ class Variable:
         """Raise for NaN or infinity. A NaN that a function made is not a missing value."""
         if np.isfinite(values).all():
             return
-        for column in self._numeric:
-            if self._numeric[column] and not self.expression.is_name:
+        for column, like in self._like.items():
+            if like.levels is None and not self.expression.is_name:
                 floats = rows.table[column].take(rows.positions).floats()
                 rows.check_finite(quote(column), np.where(np.isnan(floats), 0, floats))
         advice = "Correct or remove those rows, or use a transformation that is defined for them"
@@ -170,19 +215,41 @@ class Variable:
             )
         return self._run(rows, learning)
 
-    def _run(self, rows: Rows, learning: bool) -> Any:
-        columns = {name: rows.table[name].take(rows.positions) for name in self._numeric}
+    def _read(self, name: str, rows: Rows) -> Column:
+        """A column on some rows, meaning what it meant in the fit."""
+        given, like = rows.table[name].take(rows.positions), self._like[name]
+        program = self.expression.program
+        column = conform(given, like, is_label=name not in program.values)
+        if self.expression.is_name or name not in program.values or column.levels is None:
+            return column
+        if like.levels is None:
+            return read_column(column.name, rows.numbers(column))
+        # A new level has no place in an order, and a number cannot be compared with text.
+        numbered = "cat" in program.attributes or not _NUMBER_LEVELS.isdisjoint(program.functions)
+        if (like.kind == "category" and (like.ordered or numbered)) or given.levels is None:
+            unseen = (column.values >= len(like.levels)) & ~column.missing
+            if unseen.any():
+                levels = column.levels[len(like.levels) :].tolist()
+                raise InputError(
+                    f"{column.name} has {describe_values(levels)} "
+                    f"in {rows.describe(unseen)}, which the fit never saw. Its levels are "
+                    f"{describe_values(like.levels.tolist())}. Recode those rows or remove them."
+                )
+        return column
+
+    def _run(self, rows: Rows, learning: bool, part: Program | None = None) -> Any:
+        columns = {name: self._read(name, rows) for name in self._like}
         if self.expression.is_name and columns:
             return columns[self.name]
         program = self.expression.program
-        means_text = program.has_text or not MAKE_FACTORS.isdisjoint(program.functions)
-        for name, column in columns.items():
-            if self._numeric[name] and column.levels is not None and name in program.values:
-                columns[name] = read_column(column.name, rows.numbers(column))
-            elif self._is_plain and not means_text:
+        means_text = program.has_text or not READ_LABELS.isdisjoint(program.functions)
+        for key, (variable, steps) in self._early.items():
+            columns[key] = self._run_early(variable, steps, rows.table).take(rows.positions)
+        if self._is_plain and not means_text and not self._learned:
+            for column in columns.values():
                 check_not_numbers(column, rows.describe)
 
-        names = {f"call {name}": FUNCTIONS.get(name) for name in program.functions}
+        names = {f"call {name}": resolve(FUNCTIONS.get(name)) for name in program.functions}
         for role, wanted in (("value", program.values), ("label", program.labels)):
             for name in wanted:
                 if name in columns:
@@ -191,18 +258,27 @@ class Variable:
                     kept = self.outside.get(f"value {name}", CONSTANTS.get(name))
                     names[f"{role} {name}"] = scope.restore(kept)
         names |= {key: value for key, value in self.outside.items() if key.startswith("call ")}
-        for key, (variable, steps) in self._early.items():
-            column = self._run_early(variable, steps, rows.table).take(rows.positions)
-            if self._is_plain and not means_text:
-                check_not_numbers(column, rows.describe)
-            names[key] = self._operand(column, "value")
-        names["as number"] = _as_number
+        names |= {key: self._operand(columns[key], "value") for key in self._early}
+        has_gaps = not self._on_all_rows and any(c.missing.any() for c in columns.values())
+        compared_nan = False
+
+        def watch_comparison(how: str, left: Any, right: Any, /, *plain: str) -> Any:
+            nonlocal compared_nan
+            bits = min((columns[name].bits for name in plain if name in columns), default=64)
+            result, unknown = compare(how, left, right, bits)
+            if self._on_all_rows and unknown.any() and isinstance(result, pd.Series):
+                return result.astype("boolean").mask(unknown)
+            compared_nan |= np.shape(unknown) == (rows.n,) and unknown.any()
+            return result
+
+        names |= {"as number": as_number, "as flag": as_flag, "watch comparison": watch_comparison}
+        names["known values"] = without_nan if has_gaps else lambda values: values
         names["watch call"] = lambda text, function, /, *arguments, **keywords: self._call(
-            rows, learning, text, function, arguments, keywords
+            rows, learning, has_gaps, text, function, arguments, keywords
         )
         try:
             with np.errstate(all="ignore"):
-                return eval(program.code, names)
+                result = eval((part or program).code, names)
         except InputError:
             raise
         except Exception as error:
@@ -213,8 +289,14 @@ class Variable:
             raise InputError(
                 f"Cannot compute {self.name}: {str(error).rstrip('.')}.{hint}"
             ) from error
+        if compared_nan and part is None and not self._on_all_rows:
+            self.check_finite(np.where(self._gaps(rows, strict=True), np.nan, 0), rows)
+        return result
 
     def _operand(self, column: Column, role: str) -> Any:
+        if column.kind == "time" and "dt" in self.expression.program.attributes:
+            series = column.series()
+            return pd.to_datetime(series) if series.dtype == object else series
         if column.levels is not None:
             return column if role == "label" and self._is_plain else column.series()
         as_given = role == "label" or column.kind == "flag"
@@ -223,20 +305,32 @@ class Variable:
         return values if self._is_plain else pd.Series(values, copy=False)
 
     def _call(
-        self, rows: Rows, learning: bool, text: str, function: Any, arguments: Any, keywords: Any
+        self,
+        rows: Rows,
+        learning: bool,
+        has_gaps: bool,
+        text: str,
+        function: Any,
+        arguments: Any,
+        keywords: Any,
     ) -> Any:
         if getattr(function, "__is_stateful_transform__", False):
+            state = self.state.setdefault(text, {})
             if arguments and np.asarray(arguments[0]).dtype.kind == "f" and not self._on_all_rows:
                 # One bad row would spoil the centre, and with it every other row.
-                self.check_finite(np.asarray(arguments[0]), rows, f"The argument of {text}")
-            return function(*arguments, **keywords, _state=self.state.setdefault(text, {}))
+                values = np.asarray(arguments[0])
+                checked = np.where(np.isnan(values), 0, values) if has_gaps else values
+                self.check_finite(checked, rows, f"The argument of {text}")
+                if has_gaps and not state:
+                    function(without_nan(arguments[0]), *arguments[1:], **keywords, _state=state)
+            return function(*arguments, **keywords, _state=state)
         if text in self.state:
             return self.state[text]
         if isinstance(function, np.ufunc):
             if len(arguments) > function.nin:  # NumPy would take the next one as its output
                 raise TypeError(f"{function.__name__} takes {function.nin} argument(s)")
             if "?" not in "".join(function.types):  # exp of a flag would have half precision
-                arguments = [_as_number(argument) for argument in arguments]
+                arguments = [as_number(argument) for argument in arguments]
         result = function(*arguments, **keywords)
         # A summary such as x.mean() must keep its value when other rows are predicted.
         if learning and (
@@ -264,12 +358,7 @@ class Variable:
         values[known] = column.values
         if column.kind == "number":
             variable.check_finite(column.floats(), rows)
-        return Column(column.name, column.kind, values, ~known, column.levels, column.ordered)
-
-
-def _as_number(value: Any) -> Any:
-    is_flag = getattr(getattr(value, "dtype", None), "kind", None) == "b"
-    return value.astype(float) if is_flag else value
+        return dataclasses.replace(column, values=values, missing=~known)
 
 
 def _lag_arguments(call: Expression) -> tuple[Expression, int]:

@@ -3,6 +3,7 @@
 import math
 import re
 
+import formulaic.transforms
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,6 +35,15 @@ def column(term, **columns):
         ("log((x > 5) + 1)", [0, math.log(2), math.log(2)]),
         ("logit(x / 14)", [math.log(3 / 11), 0, math.log(6)]),
         ("boxcox(x, -1)", [2 / 3, 6 / 7, 11 / 12]),
+        ("qlogis(x / 14)", [math.log(3 / 11), 0, math.log(6)]),
+        ("plogis(log(x))", [3 / 4, 7 / 8, 12 / 13]),
+        ("qnorm(pnorm(-x))", [-3, -7, -12]),
+        ("as.numeric(x)", [3, 7, 12]),
+        ("as.integer(-x / 2)", [-1, -3, -6]),
+        ("as.numeric(as.factor(x))", [1, 2, 3]),
+        ("as.numeric(factor(x, levels=c(12, 3, 7)))", [2, 3, 1]),
+        ("as.numeric(as.character(factor(x)))", [3, 7, 12]),
+        ("I(~(x > 5))", [1, 0, 0]),
         ("boxcox(x, 0)", np.log([3, 7, 12])),
         ("first_aid(x, 'count')", np.sqrt([3, 7, 12])),
         ("first_aid(x, 'amount')", np.log([3, 7, 12])),
@@ -74,6 +84,12 @@ def test_arithmetic_on_small_integers(term, expected):
         ("Y ~ x", "Did you mean y?"),
         ("y ~ scale", "no column 'scale'"),
         ("y ~ sqr(x)", "Did you mean sqrt?"),
+        ("y ~ I(!flag)", "For R's ! write ~"),
+        ("y ~ I(a %in% c('a'))", "np.isin"),
+        ("y ~ poly(x, 2, raw=T)", "write TRUE"),
+        ("y ~ as.ordered(a)", "C(g, Poly"),
+        ("y ~ cut(x, 3)", "pd.cut"),
+        ("y ~ as.numeric(a)", "Cannot compute as.numeric(a)"),
         ("y ~ mean(x)", "single value"),
         ("y ~ poly(k, 4)", "4 distinct values"),
         ("y ~ sqrt(x, z)", "takes 1 argument"),
@@ -224,6 +240,13 @@ def test_a_missing_value_stays_missing_in_a_comparison():
 @pytest.mark.parametrize("term", ["I(x.fillna(7))", "np.where(np.isnan(x), 7, x)"])
 def test_a_formula_can_fill_in_missing_values(term):
     assert column(term, x=[1, np.nan, 3]).tolist() == [1, 7, 3]
+
+
+def test_hashed_is_a_factor_of_formulaics_buckets(data):
+    buckets = np.asarray(formulaic.transforms.hashed(data.b, 4))
+    found = build_frame("y ~ hashed(b, 4)", data).predictor.design.numeric
+    assert_array_equal(found[:, 1:], pd.get_dummies(buckets, drop_first=True))
+    assert found.shape[1] > 2
 
 
 def test_ordered_categories_compare_in_their_order():

@@ -28,7 +28,7 @@ def test_one_mask_serves_every_input():
     data = pd.DataFrame(np.arange(1.0, 12)[:, None] * np.ones(9), columns=roles)
     data = data.mask(np.eye(11, 9, dtype=bool))
     frame = build_frame(
-        "censored(y, left=limit) ~ x + offset(t)",
+        "censored(y, is_left=limit > 1) ~ x + offset(t)",
         data,
         weights="w",
         frequencies="f",

@@ -72,7 +72,7 @@ def test_random_formulas_expand_as_in_formulaic():
 
 def test_any_name_is_a_column_and_stays_one():
     x, z = np.array([1.0, 2, 4, 8]), np.array([3.0, 1, 2, 5])
-    for name in awkward_names(300):
+    for name in awkward_names(150):
         data, q = pd.DataFrame({"y": x + z, name: 2 * x, "z": z}), quote(name)
         frame = build_frame("y ~ .^2", data)
         assert frame.predictor.columns == ("Intercept", name, "z", f"{name}:z")

@@ -88,6 +88,8 @@ def _rebuild_formula(
         extra_columns={r: given for r, given in arguments.items() if r not in NUMERIC_ARGUMENTS},
         context={},
         quiet=True,
+        # Earlier versions also left out rows with a blank limit, or a gap in a branch not taken.
+        within=saved["used"],
     )
     if not np.array_equal(frame.used, saved["used"]) or not _agree(_sample(frame), saved["check"]):
         raise InputError(

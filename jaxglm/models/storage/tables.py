@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import enum
 import numbers
 from typing import Any
 
@@ -20,13 +21,15 @@ def describe_column(column: Column) -> dict[str, Any]:
     described: dict[str, Any] = {"kind": column.kind, "values": values, "missing": column.missing}
     if column.levels is not None:
         described |= {"levels": describe_index(column.levels), "ordered": column.ordered}
+    if column.bits != 64:
+        described["bits"] = column.bits
     return described
 
 
 def rebuild_column(name: str, saved: dict[str, Any]) -> Column:
     levels = rebuild_index(saved["levels"]) if "levels" in saved else None
-    ordered = saved.get("ordered", False)
-    return Column(name, saved["kind"], saved["values"], saved["missing"], levels, ordered)
+    ordered, bits = saved.get("ordered", False), saved.get("bits", 64)
+    return Column(name, saved["kind"], saved["values"], saved["missing"], levels, ordered, bits)
 
 
 def describe_index(index: pd.Index) -> dict[str, Any]:
@@ -91,4 +94,6 @@ def _label(label: Any) -> Any:
         return None
     if isinstance(label, tuple):
         return [_label(part) for part in label]
+    if isinstance(label, enum.Enum):  # its name in the design is its text, not its value
+        return _label(label.value) if str(label) == str(label.value) else str(label)
     return label if isinstance(label, _KEPT + _TIMES) else str(label)
