@@ -61,7 +61,7 @@ class Expansion:
                     total.pop(mask, None)
                 else:
                     total.setdefault(mask, term)
-            _check_count(len(total))
+            check_terms(len(total))
             if self._rest[-1] not in ("+", "-"):
                 return total
 
@@ -118,7 +118,7 @@ def _union(*sets: Terms) -> Terms:
     total: Terms = {}
     for terms in sets:
         total |= {mask: term for mask, term in terms.items() if mask not in total}
-    _check_count(len(total))
+    check_terms(len(total))
     return total
 
 
@@ -133,11 +133,11 @@ def _cross(left: Terms, right: Terms) -> Terms:
         for b, second in right.items():
             if a | b not in products:
                 products[a | b] = (*first, *(factor for factor in second if factor not in first))
-        _check_count(len(products))
+        check_terms(len(products))
     return products
 
 
-def _check_count(count: int) -> None:
+def check_terms(count: int) -> None:
     if count > MOST_COLUMNS:
         raise InputError(
             f"It expands to more than {MOST_COLUMNS:,} terms, which is the limit on columns. Use "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.errors import DataWarning, InputError, warn
+from jaxglm.errors import InputError
 from jaxglm.formula import scope
 from jaxglm.formula.columns import Column, as_array, native, read_column
 from jaxglm.formula.doubts import warn_about_layout, warn_about_levels, warn_if_alike
@@ -77,6 +77,7 @@ def build_frame(
             selection.drop_missing(variable.name, variable.missing(table))
     selection.drop_zero_weights()
     selection.drop_weightless(left.has_no_trials(selection.rows()))
+    selection.drop(left.lacks_limit(selection.rows()))
     if within is not None:
         selection.drop_missing("the selection", ~within)
 
@@ -104,8 +105,6 @@ def build_frame(
     )
     if not quiet:
         predictors = (frame.predictor, *frame.extra_predictors.values())
-        for doubt in left.doubts:
-            warn(doubt, DataWarning)
         warn_if_alike(left.name, left.levels or [])
         warn_about_levels(factor for predictor in predictors for factor in predictor.factors)
         warn_about_layout(table, selection.used, left.columns)

@@ -71,11 +71,6 @@ def doubts(
                 f"{float(values[near][0])!r} against {float(limit[near][0])!r}, and counts as "
                 f"exact there. If those rows are censored, round the values or use is_{side}=."
             ]
-        if (blank := exact & np.isnan(limit) & np.isin(values, limit)).any():
-            return [
-                f"{name} has no {side} limit in {rows.describe(blank)}, which count as exact, but "
-                "their values are the limits of other rows. If they are censored, give the limit."
-            ]
     if exact.all() and not (limits and all(np.isinf(limit).all() for limit in limits.values())):
         return [
             f"No row of {name} is censored: its values run from {values.min():g} to "

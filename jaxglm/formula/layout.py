@@ -194,20 +194,17 @@ def _new_parts(
         if (key := frozenset(factor for factor, _ in parts)) not in spanned:
             spanned.add(key)
             pieces.append(parts)
-    if len(pieces) == math.prod(map(len, options)):  # nothing is spanned, so all of them merge
-        return [tuple((factor, False) for factor in factors)]
     return _merge(pieces)
 
 
 def _merge(pieces: list[tuple[Part, ...]]) -> list[tuple[Part, ...]]:
-    merged: list[tuple[Part, ...]] = []
-    for piece in sorted(pieces, key=len):
-        for other in merged:
-            extra = set(piece) - set(other)
-            if len(piece) == len(other) + 1 and len(extra) == 1 and next(iter(extra))[1]:
-                full = tuple((part[0], False) if part in extra else part for part in piece)
-                merged = _merge([*(kept for kept in merged if kept is not other), full])
-                break
-        else:
-            merged.append(piece)
-    return merged
+    merged: dict[frozenset[Part], tuple[int, tuple[Part, ...]]] = {}
+    for turn, piece in enumerate(sorted(pieces, key=len)):
+        while smaller := {
+            key: part for part in piece if part[1] and (key := frozenset(piece) - {part}) in merged
+        }:
+            first = min(smaller, key=lambda key: merged[key][0])
+            del merged[first]
+            piece = tuple((part[0], False) if part == smaller[first] else part for part in piece)
+        merged[frozenset(piece)] = turn, piece
+    return [piece for _, piece in merged.values()]

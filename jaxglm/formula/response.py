@@ -46,6 +46,8 @@ class Response:
         Where text such as ">5" or "<5" excludes the bound itself, which matters for counts.
     left_limit, right_limit : float64 array or None
         Where each row would be censored: infinite if nowhere, NaN if the data do not say.
+    doubts : tuple of str
+        Warnings about a censored response, for a model to give once it has accepted it.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Response:
     upper_strict: np.ndarray | None = None
     left_limit: np.ndarray | None = None
     right_limit: np.ndarray | None = None
+    doubts: tuple[str, ...] = ()
 
     @property
     def is_censored(self) -> bool:
@@ -79,7 +82,6 @@ class LeftSide:
         self.columns = tuple(dict.fromkeys(c for v in self.variables for c in v.columns))
         self.censored_sides: set[str] = set()
         self.levels: list[Any] | None = None
-        self.doubts: list[str] = []
 
     def missing(self, table: Table) -> np.ndarray:
         # A laboratory gives no limit for a value that it detected.
@@ -96,6 +98,19 @@ class LeftSide:
         )
         return (successes == 0) & (failures == 0)
 
+    def lacks_limit(self, rows: Rows) -> np.ndarray:
+        """Rows with a blank limit whose value is within no limit, and that of a censored row."""
+        lacking = np.zeros(rows.n, bool)
+        for side, sign in zip(_LIMITS, (1, -1), strict=True):
+            if side in self.parts and not self._present(side, rows).all():
+                y = self.parts["y"].as_column(self.parts["y"].evaluate(rows), rows)
+                if y.levels is None:
+                    values, limit = sign * y.floats(), sign * self.numbers(side, rows, np.nan)
+                    least = limit[np.isfinite(limit)].min(initial=np.inf)
+                    marks = values[(values <= limit) & (values <= least)]
+                    lacking |= np.isnan(limit) & np.isin(values, marks)
+        return lacking
+
     def learn(self, rows: Rows, frequencies: np.ndarray | None) -> Response:
         if not self.columns:
             raise InputError(unknown_column(self.name, rows.table.data))
@@ -111,7 +126,7 @@ class LeftSide:
                     variable.learn(rows.take(present), counts)
             if self.form is None:
                 self.levels = two_levels(*self._plain(results["y"], rows), rows)
-            response = self._assemble(results, rows, self.doubts)
+            response = self._assemble(results, rows, learning=True)
         for side, limit in (("left", response.left_limit), ("right", response.right_limit)):
             if limit is not None and not np.isinf(limit).all():
                 self.censored_sides.add(side)
@@ -161,9 +176,7 @@ class LeftSide:
         marked = result if isinstance(result, AsFactor) else None
         return self.parts["y"].as_column(marked.values if marked else result, rows), marked
 
-    def _assemble(
-        self, results: dict[str, Any], rows: Rows, doubts: list[str] | None = None
-    ) -> Response:
+    def _assemble(self, results: dict[str, Any], rows: Rows, learning: bool = False) -> Response:
         if self.form is None:
             column, _ = self._plain(results["y"], rows)
             response = plain_response(self.name, column, self.levels, rows)
@@ -183,10 +196,11 @@ class LeftSide:
                 values = np.where(np.abs(values - limit) <= slack, limit, values)
             y = dataclasses.replace(y, values=values)
         fields = censoring.from_limits(self.name, y, options | limits, rows)
-        if doubts is not None:
-            doubts += self._lost_rows(rows.table) or censoring.doubts(
+        if learning:
+            doubts = self._lost_rows(rows.table) or censoring.doubts(
                 self.name, fields, limits, rows
             )
+            fields["doubts"] = tuple(doubts)
         return Response(self.name, **fields)
 
     def _lost_rows(self, table: Table) -> list[str]:

@@ -38,11 +38,14 @@ class Selection:
             self._missing[name] = int(np.count_nonzero(missing))
             self.used &= ~missing
 
+    def drop(self, mask: np.ndarray) -> None:
+        """Leave out some of the rows still used."""
+        if mask.any():
+            self.used[self.used] = ~mask
+
     def drop_weightless(self, weightless: np.ndarray) -> None:
-        """Leave out those of the rows still used that carry no weight."""
-        if weightless.any():
-            self.n_zero_weight += int(np.count_nonzero(weightless))
-            self.used[self.used] = ~weightless
+        self.n_zero_weight += int(np.count_nonzero(weightless))
+        self.drop(weightless)
 
     def drop_zero_weights(self) -> None:
         for role in ("frequencies", "weights"):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxglm.errors import InputError
-from jaxglm.formula.algebra import Expansion, Terms, terms_of
+from jaxglm.formula.algebra import Expansion, Terms, check_terms, terms_of
 from jaxglm.formula.expressions import (
     QUOTED,
     Expression,
@@ -66,6 +66,8 @@ def parse_formula(
     try:
         free = tuple(c for c in columns if c not in taken) if "." in formula else ()
         return _parse(formula, free, dot)
+    except RecursionError:
+        raise InputError("An expression of the formula is too long. Make it a column.") from None
     except InputError as error:
         hint = backtick_hint(formula, columns)
         raise InputError(f"Cannot read the formula {formula!r}. {error}{hint}") from None
@@ -162,6 +164,7 @@ def _numbered(
         if piece == ".":
             if dot is None and not columns:
                 raise InputError("No column is left for the dot to stand for.")
+            check_terms(len(columns))
             terms = [(column_expression(c),) for c in columns] if dot is None else dot
             tokens.append(terms_of([key(factor) for factor in term] for term in terms))
         elif _is_operand(piece):

@@ -23,6 +23,8 @@ def check_response(frame: ModelFrame, family: Family) -> list[Note]:
     """Refuse a response that the family cannot have; return notes on one that is doubtful."""
     response, support = frame.response, family.support
     y, name = response.values, response.name
+    if response.is_censored:  # its bounds are checked where they are made
+        return [Note(doubt, DataWarning) for doubt in response.doubts]
     if response.trials is not None and support.upper != 1:
         raise InputError(
             f"`{name}` gives successes and failures, which {family.name} cannot model. "

@@ -1,12 +1,14 @@
 """Missing values that do not matter, and values at a censoring limit."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxglm.errors import DataWarning, InputError
+from jaxglm.errors import InputError
 from jaxglm.formula import build_frame
 from jaxglm.models.storage import archive
 from jaxglm.models.storage.inputs import describe_frame, rebuild_frame
@@ -97,7 +99,7 @@ def test_a_short_float_at_a_limit_is_censored(left_side, dtype):
 
 def test_the_next_float32_is_not_at_the_limit():
     y = np.float32([0.1, np.nextafter(np.float32(0.1), 1), 1])
-    response = build_frame("censored(y, left=0.1) ~ 1", {"y": y}, quiet=True).response
+    response = build_frame("censored(y, left=0.1) ~ 1", {"y": y}).response
     assert np.isinf(response.lower).tolist() == [True, False, False]
 
 
@@ -110,20 +112,26 @@ def test_the_next_float32_is_not_at_the_limit():
         ("censored(y, left=0)", "No row of .* is censored"),
         ("censored(blank, left=0.1)", "No row .* a row with NaN is left out"),
         ("censored(blank, is_left=nd)", r"rows 0, 1 and 3.*ifelse\(nd, limit, blank\), is_left=nd"),
-        ("censored(y, left=once)", "no left limit in rows 1 and 3"),
     ],
 )
 def test_rows_that_missed_their_limit_warn(left_side, message):
     data = {"y": TOBIT, "widened": TOBIT.astype(np.float32).tolist(), "nd": LOW}
-    data |= {"blank": np.where(LOW, nan, TOBIT), "once": [0.1] + [nan] * 7}
-    with pytest.warns(DataWarning, match=message):
-        build_frame(f"{left_side} ~ 1", data)
+    data |= {"blank": np.where(LOW, nan, TOBIT)}
+    (doubt,) = build_frame(f"{left_side} ~ 1", data).response.doubts
+    assert re.search(message, doubt)
+
+
+def test_a_row_that_looks_censored_needs_its_limit():
+    data = {"y": [0, 0, 0.3, 0.5, 0.5, 2], "lod": [0.4, nan, nan, 0.5, nan, nan]}
+    for left_side in ("censored(y, left=lod)", "censored(-y, right=-lod)"):
+        frame = build_frame(f"{left_side} ~ 1", data)
+        assert np.flatnonzero(~frame.used).tolist() == [1] and frame.n_missing == 1
 
 
 def test_rows_near_a_limit_by_chance_do_not_warn():
     y = np.maximum(np.random.default_rng(0).normal(1000, 1, 200_000), 1000)
     assert ((y > 1000) & (y < 1000.0001)).any()
-    assert build_frame("censored(y, left=1000) ~ 1", {"y": y}).n_used == len(y)
+    assert not build_frame("censored(y, left=1000) ~ 1", {"y": y}).response.doubts
 
 
 @pytest.mark.parametrize(
@@ -142,6 +150,7 @@ def test_a_detected_row_needs_no_limit(left_side):
     response = build_frame(f"{left_side} ~ 1", data).response
     assert_array_equal([response.upper, response.lower], [TOBIT, np.where(LOW, -np.inf, TOBIT)])
     assert_array_equal(response.left_limit, data["lod"])
+    assert not response.doubts
 
 
 def test_an_exposure_of_zero_can_be_predicted_but_not_fitted():

@@ -27,6 +27,11 @@ def test_all_interactions(right, levels):
     assert len(build_frame(f"y ~ {right}", table(10, levels)).predictor.columns) == 1024
 
 
+def test_one_interaction_of_many_factors():
+    right = ":".join(f"x{j}" for j in range(11))
+    assert len(build_frame(f"y ~ {right}", table(11, 2)).predictor.columns) == 2048
+
+
 @pytest.mark.parametrize(
     ("right", "levels"),
     [

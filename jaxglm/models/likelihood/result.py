@@ -200,7 +200,7 @@ class LikelihoodFit(Fit):
     def _solution_notes(self) -> list[Note]:
         frame, outcome, p = self._frame, self._outcome, self._n_coef
         names = self._estimates.index
-        notes = [] if frame.response.is_censored else check_response(frame, self._requested)
+        notes = check_response(frame, self._requested)
         notes += aliasing_notes(names[self._estimates.isna()].tolist())
         if self.status == Status.SEPARATION:
             return [*notes, Note(self._separation_message(), SeparationWarning)]

@@ -166,7 +166,7 @@ class MixtureState(Fit):
     @lazy
     def _notes(self) -> list[Note]:
         frame, found, free = self._frame, self._found, self._catalogue.free
-        notes = [] if frame.response.is_censored else check_response(frame, self._problem.family)
+        notes = check_response(frame, self._problem.family)
         notes += aliasing_notes(self._estimates.index[self._estimates.isna()].tolist())
         escaping = self._catalogue.names[free][found.escaping[free]].tolist()
         notes += status_notes(self.status, self._options.method, found.params, escaping)
