@@ -1,6 +1,7 @@
 """How often `jaxglm.check` raises a false alarm, and how often it names a planted fault.
 
-Every data set has 200 rows, two standard normal predictors and a factor with three levels.
+Every data set has 200 rows, two standard normal predictors and a factor with three levels, and
+an unused column that puts the rows into 25 groups.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import pandas as pd
 import jaxglm as jg
 
 ROWS, FORMULA = 200, "y ~ x1 + x2 + g"
-MOST_FALSE_ALARMS, LEAST_POWER = 0.10, 0.90
+MOST_FALSE_ALARMS, LEAST_POWER = 0.05, 0.90
 FAMILIES = {
     "linear": jg.Gaussian(),
     "Poisson": jg.Poisson(),
@@ -38,7 +39,16 @@ FAULTS = {
     "excess zeros": ("Poisson",),
     "interaction": ("linear",),
     "skewness": ("linear",),
+    "clusters": ("linear", "Poisson", "logistic", "gamma"),
+    "masked rows": ("linear", "Poisson", "gamma"),
+    "gross outlier": ("linear",),
 }
+#: These must be the first finding.
+FIRST = ("clusters", "excess zeros", "masked rows", "gross outlier")
+
+
+def kind_of(fault: str | None) -> str | None:
+    return fault and fault.removeprefix("gross ")
 
 
 def simulate(model: str, fault: str | None, rng: np.random.Generator) -> pd.DataFrame:
@@ -57,6 +67,14 @@ def simulate(model: str, fault: str | None, rng: np.random.Generator) -> pd.Data
         eta += {"linear": 0.5, "logistic": 1.2}.get(model, -0.3) * (x1**2 - 1)
     if fault == "interaction":
         eta += 0.6 * x1 * x2
+    # A stream of its own, which leaves the other draws as they would be without groups.
+    other = rng.spawn(1)[0]
+    site = other.integers(25, size=ROWS)
+    if fault == "clusters":
+        eta += {"linear": 0.8, "logistic": 2.0}.get(model, 0.4) * other.normal(size=25)[site]
+    if fault == "masked rows":
+        rows = other.choice(ROWS, 10, replace=False)
+        x1[rows], eta[rows] = other.normal(8, 0.25, 10), intercept - 2 * scale
     if fault == "autocorrelation":
         noise = signal.lfilter([np.sqrt(0.75)], [1, -0.5], noise)
     spread = np.exp(0.5 * x1) if fault == "unequal variance" else 1
@@ -66,8 +84,8 @@ def simulate(model: str, fault: str | None, rng: np.random.Generator) -> pd.Data
             noise = rng.standard_t(3, ROWS)
         if fault == "skewness":
             noise = rng.exponential(size=ROWS)
-        if fault == "outlier":
-            noise[row] = 6
+        if kind_of(fault) == "outlier":
+            noise[row] = 6 if fault == "outlier" else 12
         y = eta + spread * noise
     elif model == "gamma":
         shape = GAMMA_SHAPE / spread**2
@@ -83,22 +101,24 @@ def simulate(model: str, fault: str | None, rng: np.random.Generator) -> pd.Data
             y[row] = (np.sqrt(mu[row]) + 3.5) ** 2
     else:
         y = 1 * (rng.random(ROWS) < special.expit(eta))
-    return pd.DataFrame({"y": y, "x1": x1, "x2": x2, "g": np.array(list("abc"))[level]})
+    g = np.array(list("abc"))[level]
+    return pd.DataFrame({"y": y, "x1": x1, "x2": x2, "g": g, "site": site})
 
 
-def kinds_found(model: str, fault: str | None, repeats: int, seed: int) -> list[set[str]]:
-    """The kinds of finding on each of `repeats` data sets."""
+def kinds_found(model: str, fault: str | None, repeats: int, seed: int) -> list[list[str]]:
+    """The kinds of finding, in their order, on each of `repeats` data sets."""
     rng = np.random.default_rng([seed, *f"{model} {fault}".encode()])
     fits = (jg.glm(FORMULA, simulate(model, fault, rng), FAMILIES[model]) for _ in range(repeats))
-    return [set(jg.check(fit).findings.kind) for fit in fits]
+    return [list(jg.check(fit).findings.kind) for fit in fits]
 
 
 def report(
     model: str, fault: str | None, repeats: int, seed: int, meets: Callable[[float], bool]
 ) -> bool:
     found = kinds_found(model, fault, repeats, seed)
-    share = np.mean([fault in kinds if fault else bool(kinds) for kinds in found])
-    others = Counter(kind for kinds in found for kind in kinds - {fault})
+    kind, depth = kind_of(fault), 1 if fault in FIRST else None
+    share = np.mean([kind in kinds[:depth] if fault else bool(kinds) for kinds in found])
+    others = Counter(other for kinds in found for other in set(kinds) - {kind})
     also = ", ".join(f"{kind} {count / repeats:.1%}" for kind, count in others.most_common(3))
     verdict = "met" if meets(share) else "MISSED"
     print(f"{fault or 'no fault':<17}{model:<9}{share:>7.1%}  {verdict:<7}{also}", flush=True)

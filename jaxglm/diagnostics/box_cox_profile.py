@@ -1,5 +1,6 @@
 """The power of the response that suits a linear model best (Box and Cox, 1964)."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import special
 
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.working import check_examinable, span_of
-from jaxglm.errors import BoundaryWarning, InputError, warn
+from jaxglm.errors import BoundaryWarning, InputError, held_warnings, warn
 from jaxglm.models.base import Fit, critical_value
 from jaxglm.models.glm.result import GLMFit
 
@@ -41,6 +42,14 @@ def box_cox(fit: Fit) -> "BoxCox":
     if fit.df_resid < 2 or len(np.unique(fit._y)) < 3:
         raise InputError("Box-Cox needs three distinct responses and two degrees of freedom.")
     return BoxCox(fit)
+
+
+def box_cox_of(fit: Fit) -> "BoxCox | None":
+    """The profile of a fit that has one with a maximum."""
+    with held_warnings() as doubts, contextlib.suppress(InputError):
+        profile = box_cox(fit)
+        return None if doubts else profile
+    return None
 
 
 class BoxCox:
@@ -119,12 +128,15 @@ class BoxCox:
             raise InputError(f"powers must be a sequence of numbers within ±{8 * self._limit:.3g}.")
         return pd.DataFrame({"power": powers, "loglik": [self._at(power) for power in powers]})
 
-    def _at(self, power: float) -> float:
+    def _residuals(self, power: float) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted, transformed response, and its residuals."""
         # Dividing y by its geometric mean takes care of the Jacobian.
         z = self._log * special.exprel(power * self._log)
         if not self._absorbs_shift:
             z += self._centre * special.exprel(-power * self._centre)
-        span = self._span
-        squares = span.copies @ span.remainder(span.scale * z) ** 2
-        variance = max(squares, 1e-30 * span.copies @ (span.scale * z) ** 2) / self._n
+        return self._span.scale * z, self._span.remainder(self._span.scale * z)
+
+    def _at(self, power: float) -> float:
+        copies, (z, e) = self._span.copies, self._residuals(power)
+        variance = max(copies @ e**2, 1e-30 * copies @ z**2) / self._n
         return self._constant - self._n / 2 * (np.log(2 * np.pi * variance) + 1)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from jaxglm.diagnostics.plot_data import dependence
 from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
+from jaxglm.diagnostics.plot_data.scatter import Scatter
 from jaxglm.plots import _marks, _style
 
 if TYPE_CHECKING:
@@ -20,7 +22,7 @@ def residuals_vs_order(
     """Standardized residuals in the order of the rows, or along `order`, a column or array."""
     analysis = Analysis.of(fit, options)
     found = dependence.against_order(analysis, order)
-    return _marks.finish(_marks.draw(ax, analysis, found), "Residuals in order", found.x, found.y)
+    return _in_order(ax, analysis, found, order, "Residuals in order")
 
 
 def residuals_vs_lag(
@@ -32,8 +34,15 @@ def residuals_vs_lag(
     """
     analysis = Analysis.of(fit, options)
     found = dependence.against_lag(analysis, lag, order)
-    ax = _marks.draw(ax, analysis, found)
-    return _marks.finish(ax, "Residuals against their lag", found.x, found.y)
+    return _in_order(ax, analysis, found, order, "Residuals against their lag")
+
+
+def _in_order(ax: Axes | None, analysis: Analysis, found: Scatter, order: Any, title: str) -> Axes:
+    if not dependence.is_sorted_by_response(analysis, order):
+        return _marks.finish(_marks.draw(ax, analysis, found), title, found.x, found.y)
+    ax = _marks.draw(ax, analysis, dataclasses.replace(found, curves=[]))
+    _marks.footnote(ax, "The rows are sorted by the response: a trend means nothing")
+    return _marks.finish(ax, title, found.x, found.y)
 
 
 def residual_strokes(
@@ -57,12 +66,9 @@ def residual_strokes(
     """
     analysis = Analysis.of(fit, options)
     found, ax = dependence.strokes(analysis, x, y, False if equal else None), _style.axes(ax)
-    _marks.frame_axes(ax, found.x, found.y)
-    across, up, size = (
-        _marks.jittered(found.x),
-        _marks.jittered(found.y, 2**0.5),
-        np.abs(found.residuals),
-    )
+    across, up = _marks.jittered(found.x), _marks.jittered(found.y, 2**0.5)
+    _marks.frame_axes(ax, found.x._replace(values=across), found.y._replace(values=up))
+    size = np.abs(found.residuals)
     # The side, in points, of the square whose diagonal stands for a residual of 1.
     side = np.clip(90 / np.sqrt(len(size)), 3, 9) * min(1, 4 / max(size.max(), 1))
     for sign, name, colour in ((1, "positive", _style.BLUE), (-1, "negative", _style.RED)):

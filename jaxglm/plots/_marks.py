@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 
 #: With more points than this, crowded places are shaded by their density.
 _MOST_POINTS = 3000
+_CROWD = 20
 _CELLS = (110, 80)
 _CENSORED = {"left": "v", "right": "^", "interval": "D"}
 # Where a label may go: offsets in points, the best first.
-_PLACES = [(x, y) for y in (3, -9, 11, -17, 19, -25) for x in (4, -4)]
+_PLACES = [(x, y) for y in (3, -9, 12, -18, 21, -27, 30, -36) for x in (4, -4)]
 
 
 def draw(
@@ -36,20 +37,27 @@ def draw(
 ) -> Axes:
     """A scatter plot without its title. `zero` draws y = 0; `from_zero` keeps x = 0 in view."""
     ax = _style.axes(ax)
-    x = jittered(found.x)
-    frame_axes(ax, found.x._replace(values=np.append(x, [0] * from_zero)), found.y)
-    rows(ax, analysis, x, found.y.values)
+    # Contours are drawn over leverages, so those stay in their place.
+    x, y = found.x.values if from_zero else jittered(found.x), heights(analysis, found.y)
+    frame_axes(
+        ax, found.x._replace(values=np.append(x, [0] * from_zero)), found.y._replace(values=y)
+    )
+    rows(ax, analysis, x, y)
     of_sample = f" of {len(analysis.rows):,}" * analysis.is_sample
     if found.quartiles is not None:
         _boxes(ax, found, f"median{of_sample}")
     else:
         curves(ax, found.curves, f"smooth{of_sample}")
+    if two := found.x.is_two_valued and not from_zero:
+        ends = [np.nanmin(found.x.values), np.nanmax(found.x.values)]
+        ax.set_xticks(ends, None if found.x.dates else [f"{end:.6g}" for end in ends])
     if found.reference is not None:
-        line(ax, found.reference, reference, steps=found.x.levels is not None)
+        curve = Curve(*(part[[0, -1]] for part in found.reference)) if two else found.reference
+        line(ax, curve, reference, steps=two or found.x.levels is not None)
     if zero:
         ax.axhline(0, **_style.GUIDE)
     if found.extremity is not None:
-        label_extremes(ax, x, found.y.values, found.extremity, analysis.index, analysis.labels)
+        label_extremes(ax, x, y, found.extremity, analysis.index, analysis.labels)
     return ax
 
 
@@ -93,12 +101,32 @@ def root_scale(ax: Axes, name: str, ticks: Any) -> None:
     getattr(ax, f"set_{name}ticks")(ticks, [f"{tick:g}" for tick in ticks])
 
 
-def jittered(axis: Axis, stride: float = 0.618034) -> np.ndarray:
-    """The values, spread sideways within each level of a factor."""
-    if axis.levels is None:
+def jittered(axis: Axis, stride: float = 0.618034, width: float = 0.2) -> np.ndarray:
+    """The values, spread within each level of a factor, or by `width` of the gap between two."""
+    if axis.levels is None and not axis.is_two_valued:
         return axis.values
     # Multiples of an irrational number fill an interval more evenly than random numbers do.
-    return axis.values + 0.44 * (np.arange(len(axis.values)) * stride % 1 - 0.5)
+    noise = np.arange(len(axis.values)) * stride % 1 - 0.5
+    if axis.levels is not None:
+        return axis.values + 0.44 * noise
+    low, high = np.nanmin(axis.values), np.nanmax(axis.values)
+    if axis.log:
+        return axis.values * (high / low) ** (width * noise)
+    return axis.values + (high - low) * width * noise
+
+
+def heights(analysis: Analysis, axis: Axis) -> np.ndarray:
+    """The values, with a binary response jittered and a crowd at a limit spread just beyond it."""
+    if axis.values is not analysis.frame.response.values:
+        return axis.values
+    if not analysis.frame.response.is_censored:
+        return jittered(axis, 2**0.5, 0.08)
+    y, sides = np.log(axis.values) if axis.log else axis.values.copy(), censoring(analysis)
+    reach = 0.06 * np.ptp(y) * (np.arange(len(y)) * 2**0.5 % 1)
+    for mask, sign in ((sides["left"], -1), (sides["right"], 1)):
+        _, limit, counts = np.unique(y[mask], return_inverse=True, return_counts=True)
+        y[mask] += sign * reach[mask] * (counts[limit] > _CROWD)
+    return np.exp(y) if axis.log else np.maximum(y, analysis.fit.family.support.lower)
 
 
 def rows(ax: Axes, analysis: Analysis, x: np.ndarray, y: np.ndarray, which: Any = ...) -> None:
@@ -109,7 +137,7 @@ def rows(ax: Axes, analysis: Analysis, x: np.ndarray, y: np.ndarray, which: Any 
         if mask.any():
             name = f"{side}-censored" if side != "interval" else side
             look = {"marker": _CENSORED[side], "colour": _style.ORANGE, "label": name}
-            points(ax, np.where(mask[which], x, np.nan), y, sizes, **look)
+            points(ax, np.where(mask[which], x, np.nan), y, sizes, hollow=True, **look)
             exact &= ~mask[which]
     points(ax, np.where(exact, x, np.nan), y, sizes)
 
@@ -130,6 +158,7 @@ def points(
     colour: str = _style.BLUE,
     marker: str = "o",
     label: str | None = None,
+    hollow: bool = False,
 ) -> None:
     """Draw the finite points. The axes must have their limits already."""
     area: Any = np.clip(500 / np.sqrt(len(x)), 5, 24)
@@ -142,10 +171,11 @@ def points(
         x[shown],
         y[shown],
         area if sizes is None else area[shown],
-        color=colour,
+        facecolors="none" if hollow else colour,
+        edgecolors=colour,
         marker=marker,
         alpha=0.7 if len(x) <= 300 else 0.5,
-        linewidths=0,
+        linewidths=0.7 * hollow,
         label=label,
         zorder=2,
         rasterized=len(shown) > 300,
@@ -180,7 +210,13 @@ def line(ax: Axes, curve: Curve, label: str, *, steps: bool = False) -> None:
 
 
 def label_extremes(
-    ax: Axes, x: np.ndarray, y: np.ndarray, extremity: np.ndarray, index: Any, count: int
+    ax: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    extremity: np.ndarray,
+    index: Any,
+    count: int,
+    notes: Any = None,
 ) -> None:
     """Write the index labels of the `count` most extreme points, clear of each other."""
     candidates = np.flatnonzero(np.isfinite(x) & np.isfinite(y) & ~np.isnan(extremity))
@@ -193,16 +229,17 @@ def label_extremes(
     others = _fractions(ax, x, y) * extent if len(x) <= _MOST_POINTS else spots
     for row, spot in zip(chosen, spots, strict=True):
         name = _style.text(_style.row_label(index[row]), 18)
+        name += "" if notes is None else f": {_style.text(notes[row], 26)}"
         width = 5.1 * len(name) + 2
         corners = spot + [(dx - width * (dx < 0), dy) for dx, dy in _PLACES]
         boxes = np.hstack([corners, corners + np.array([width, 8])])
         apart = (boxes[:, None, :2] >= taken[:, 2:]) | (boxes[:, None, 2:] <= taken[:, :2])
-        inside = (boxes[:, :2] >= 0).all(axis=1) & (boxes[:, 2:] <= extent + 3).all(axis=1)
+        inside = (boxes[:, :2] >= 0).all(axis=1) & (boxes[:, 2:] <= extent).all(axis=1)
         covered = ((boxes[:, None, :2] - 1.5 < others) & (others < boxes[:, None, 2:] + 1)).all(
             axis=2
         )
         clear = np.all(np.any(apart, axis=2), axis=1)
-        best = int(np.argmax(4 * inside + 2 * clear + ~covered.any(axis=1)))
+        best = int(np.argmax(4 * (inside & clear) + 3 * clear + 2 * inside + ~covered.any(axis=1)))
         taken = np.vstack([taken, boxes[best]])
         leader = {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "shrinkB": 2}
         note = ax.annotate(
@@ -219,7 +256,8 @@ def label_extremes(
 
 
 def footnote(ax: Axes, note: str) -> None:
-    """A remark in the lower right corner."""
+    """A remark in the lower right corner, in a strip that is added below the points."""
+    ax.set_ylim(bottom=(ax.transScale + ax.transLimits).inverted().transform((0, -0.05))[1])
     look: dict[str, Any] = {"ha": "right", "va": "bottom", "fontsize": 7, "color": _style.DARK}
     backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
     ax.text(
@@ -239,7 +277,9 @@ def _tidy_ticks(ticks: Any, axis: Axis) -> None:
         ticks.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
         ticks.set_major_formatter(dates.ConciseDateFormatter(locator))
     elif not axis.log:
-        ticks.get_major_locator().set_params(nbins=6)
+        # Long numbers need more room along the bottom.
+        wide = ticks.axis_name == "x" and not 0.02 < np.ptp(ticks.get_view_interval()) < 5e4
+        ticks.get_major_locator().set_params(nbins=4 if wide else 6)
 
 
 def _fractions(ax: Axes, x: np.ndarray, y: np.ndarray) -> np.ndarray:

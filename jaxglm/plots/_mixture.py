@@ -41,14 +41,23 @@ def components(fit: MixtureFit, variable: str | None = None, *, ax: Axes | None 
     shown = np.clip(
         means, y.values.min() / 5 if y.log else y.values.min() - slack, y.values.max() + slack
     )
-    _marks.frame_axes(ax, x, y._replace(values=np.append(y.values, shown)))
+    up = _marks.heights(analysis, y)
+    _marks.frame_axes(ax, x._replace(values=across), y._replace(values=np.append(up, shown)))
     sides, labels = trends.censoring(analysis), fit._posterior.argmax(axis=1)
     shapes = [("o", fit._bounds.exact), *((_CENSORED[side], mask) for side, mask in sides.items())]
     for k in range(fit.components):
         for marker, mask in shapes:
             if (own := mask & (labels == k)).any():
                 at = np.where(own, across, np.nan)
-                _marks.points(ax, at, y.values, analysis.sizes, colour=_colour(k), marker=marker)
+                _marks.points(
+                    ax,
+                    at,
+                    up,
+                    analysis.sizes,
+                    colour=_colour(k),
+                    marker=marker,
+                    hollow=marker != "o",
+                )
         line = "-" if x.levels is None else "_"
         ax.plot(grid, means[:, k], line, markersize=22, zorder=4, **_look(fit, k))
     _marks.intervals(ax, analysis, across)

@@ -206,6 +206,7 @@ def figure_of(panels: Sequence[Panel], title: str) -> Figure:
     figure, axes = _style.panels(len(panels), title=title)
     for panel, ax in zip(panels, axes, strict=True):
         panel.draw(ax)
+    _style.arrange(figure, axes, round(figure.get_figwidth() / _style.PANEL[0]))
     return figure
 
 

@@ -96,7 +96,9 @@ def qq(
     ax.axline((0, 0), slope=1, **_style.GUIDE)
     _marks.rows(ax, analysis, x.values, y.values, found.rows)
     labels = analysis.index[found.rows]
-    _marks.label_extremes(ax, x.values, y.values, np.abs(y.values), labels, analysis.labels)
+    _marks.label_extremes(
+        ax, x.values, y.values, analysis.extremity[found.rows], labels, analysis.labels
+    )
     if (infinite := np.isinf(y.values)).any():
         mask = np.isin(np.arange(analysis.frame.n_used), found.rows[infinite])
         _marks.footnote(ax, f"Infinite: {analysis.frame.describe_rows(mask)}")
@@ -117,18 +119,24 @@ def histogram(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -
 def rootogram(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
     """How often each count occurs, as bars that hang from what the model expects.
 
-    On the root scale, a bar ends within 1 of the zero line about 19 times in 20. One that reaches
-    further down is a count that occurs too often.
+    On the root scale, a bar ends within the grey band about 19 times in 20. One that reaches
+    further down is a count that occurs too often. A bar of several counts shows their average.
     """
     found, ax = distribution.rootogram(Analysis.of(fit, options)), _style.axes(ax)
     places, ax.use_sticky_edges = np.arange(len(found.starts)), False
-    top, length = np.sqrt(found.expected), np.sqrt(found.observed)
+    top, length = np.sqrt(found.expected / found.widths), np.sqrt(found.observed / found.widths)
     ax.bar(places, length, 0.85, top - length, color=_style.BLUE, alpha=0.5, label="observed")
     ax.plot(places, top, "o-", color=_style.RED, markersize=3, linewidth=1.5, label="expected")
-    ax.axhspan(-1, 1, color=_style.GREY, label="chance", **_style.BAND)
+    edges, chance = np.arange(len(places) + 1) - 0.5, found.widths**-0.5
+    ax.stairs(
+        chance, edges, baseline=-chance, fill=True, color=_style.GREY, label="chance", **_style.BAND
+    )
     ax.axhline(0, color=_style.DARK, linewidth=0.8)
-    names, pooled = [f"{start:.0f}" for start in found.starts], (np.diff(found.starts) > 1).any()
+    names, pooled = [f"{start:.0f}" for start in found.starts], bool(found.widths.max() > 1)
     _style.name_ticks(ax, [*names[:-1], f"{names[-1]}+"], most=54 // (len(names[-1]) + 2))
     return _style.finish(
-        ax, "Rootogram", "lowest count of the bar" if pooled else "count", "√frequency"
+        ax,
+        "Rootogram",
+        "lowest count of the bar" if pooled else "count",
+        "√frequency" + " per count" * pooled,
     )

@@ -28,7 +28,9 @@ BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0, "zorder": 0.5}
 
 
 def shorten(words: str, most: int) -> str:
-    return words if len(words) <= most else words[: most - 1] + "…"
+    """Names that begin alike mostly differ at their end, so that stays."""
+    end = most // 3
+    return words if len(words) <= most else f"{words[: most - 1 - end]}…{words[-end:]}"
 
 
 def text(value: Any, most: int = 48) -> str:
@@ -60,7 +62,7 @@ def axes(ax: Axes | None = None) -> Axes:
 def panels(
     count: int, columns: int = 3, *, title: Any = None, size: tuple[float, float] = PANEL
 ) -> tuple[Figure, list[Axes]]:
-    """A new pyplot figure with `count` axes. Four of them make a square."""
+    """A new pyplot figure with `count` axes. Four make a square. With a title, `arrange` them."""
     from matplotlib import pyplot
 
     from jaxglm.plots._figure import ShownOnce
@@ -68,15 +70,44 @@ def panels(
     columns = min(columns, 2 if count == 4 else count)
     rows = -(-count // columns)
     extent = (size[0] * columns, size[1] * rows + 0.3 * (title is not None))
-    figure = pyplot.figure(figsize=extent, layout="constrained", FigureClass=ShownOnce)
+    layout = "constrained" if title is None else "none"
+    figure = pyplot.figure(figsize=extent, layout=layout, FigureClass=ShownOnce)
     if title is not None:
-        figure.suptitle(text(title, int(11 * extent[0])), fontsize=11)
+        figure.suptitle(text(title, int(11 * extent[0])), fontsize=11, y=1 - 0.08 / extent[1])
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def arrange(figure: Figure, axes: Sequence[Axes], columns: int) -> None:
+    """Give each panel the margins that its legend and ticks need, in inches.
+
+    A layout engine would measure every text, which doubles the time to draw.
+    """
+    width, height = figure.get_size_inches()
+    rows = [axes[k : k + columns] for k in range(0, len(axes), columns)]
+    for k, row in enumerate(rows):
+        legends = [[t.get_text() for t in ax.get_legend().texts] for ax in row if ax.get_legend()]
+        top = 0.33 + 0.135 * max(
+            (-(-len(names) // _columns(names)) for names in legends), default=0
+        )
+        ticks = [ax.xaxis for ax in row if ax.xaxis.majorTicks[0].label1.get_rotation()]
+        slanted = [len(label.get_text()) for axis in ticks for label in axis.get_ticklabels()]
+        bottom = 0.5 + 0.045 * max(slanted, default=0)
+        for j, ax in enumerate(row):
+            box = PANEL[0] * j + 0.78, PANEL[1] * (len(rows) - 1 - k) + bottom
+            size = PANEL[0] - 0.96, PANEL[1] - top - bottom
+            ax.set_position((box[0] / width, box[1] / height, size[0] / width, size[1] / height))
+
+
+def _columns(labels: Sequence[str]) -> int:
+    """How many entries of a legend fit beside each other."""
+    if sum(len(label) + 6 for label in labels) <= 66:
+        return len(labels)
+    return max(1, min(len(labels), 62 // (max(map(len, labels)) + 6)))
 
 
 def finish(ax: Axes, title: str, xlabel: str, ylabel: str, *, legend: bool = True) -> Axes:
     """Name the axes, and add a legend of the labelled artists. Pass users' names through `text`."""
-    ax.set_title(title, loc="left", fontsize=10, fontweight="bold")
+    lines = 0
     ax.set_xlabel(xlabel, fontsize=9)
     ax.set_ylabel(ylabel, fontsize=9)
     ax.tick_params(labelsize=SMALL, which="both")
@@ -86,9 +117,7 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str, *, legend: bool = Tru
     handles, labels = ax.get_legend_handles_labels()
     if legend and handles:
         # Above the data it hides nothing, and matplotlib need not search all points for a place.
-        columns = max(1, min(len(labels), 62 // (max(map(len, labels)) + 6)))
-        if sum(len(label) + 6 for label in labels) <= 66:
-            columns = len(labels)
+        columns = _columns(labels)
         ax.legend(
             handles,
             labels,
@@ -105,7 +134,8 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str, *, legend: bool = Tru
             labelspacing=0.2,
         )
         lines = -(-len(labels) // columns)
-        ax.set_title(title, loc="left", fontsize=10, fontweight="bold", pad=6 + 9.5 * lines)
+    # A given y spares matplotlib from measuring the axes to place the title.
+    ax.set_title(title, loc="left", fontsize=10, fontweight="bold", y=1, pad=6 + 9.5 * lines)
     return ax
 
 

@@ -48,7 +48,7 @@ def residuals_vs_variable(
 
     groups, ax, kind = trends.read_groups(analysis, by), _style.axes(ax), analysis.trend_kind
     y, across = Axis(analysis.name(kind), analysis.observed(kind)), _marks.jittered(x)
-    _marks.frame_axes(ax, x, y)
+    _marks.frame_axes(ax, x._replace(values=across), y)
     _points_by_group(ax, analysis, across, y.values, groups)
     for curve, colour in zip(
         trends.smooths_by_group(analysis, x, groups), _style.COLOURS, strict=False
@@ -147,12 +147,13 @@ def fitted_curve(
     heights = np.concatenate([values.ravel() for _, values in bands])
     slack = np.ptp(y.values) * (1 if analysis.frame.response.is_censored else 1 / 3)
     heights = np.clip(heights, y.values.min() - slack, y.values.max() + slack)
-    _marks.frame_axes(ax, x, y._replace(values=np.append(y.values, heights)))
+    across, up = _marks.jittered(x), _marks.heights(analysis, y)
+    _marks.frame_axes(ax, x._replace(values=across), y._replace(values=np.append(up, heights)))
     if groups is None:
-        _marks.rows(ax, analysis, _marks.jittered(x), y.values)
+        _marks.rows(ax, analysis, across, up)
     else:
-        _points_by_group(ax, analysis, _marks.jittered(x), y.values, groups)
-    _marks.intervals(ax, analysis, _marks.jittered(x))
+        _points_by_group(ax, analysis, across, up, groups)
+    _marks.intervals(ax, analysis, across)
     for k, (grid, (estimate, *ends)) in enumerate(bands):
         colour = _style.RED if groups is None else _style.COLOURS[k]
         name = "latent mean" if analysis.frame.response.is_censored else "fitted"

@@ -1,8 +1,6 @@
 """HTML from plain text, tables and plots. Whatever comes in as text is escaped here."""
 
 import base64
-import io
-import warnings
 from collections.abc import Sequence
 from html import escape
 from typing import Any, NamedTuple
@@ -122,9 +120,11 @@ def table(data: pd.DataFrame, corner: str) -> str:
 
 
 def plots(panels: Sequence[Panel]) -> str:
+    from jaxglm.reporting.svg import svg
+
     figures = []
     for panel in panels:
-        source = f"data:image/svg+xml;base64,{base64.b64encode(_svg(panel)).decode()}"
+        source = f"data:image/svg+xml;base64,{base64.b64encode(svg(panel)).decode()}"
         caption = f"<figcaption>{escape(panel.reading)}</figcaption>" if panel.reading else ""
         figures.append(
             f'<figure><img alt="{escape(panel.title)}" src="{source}">{caption}</figure>'
@@ -136,23 +136,3 @@ def _cell(value: Any) -> str:
     if pd.isna(value):
         return ""
     return f"{value:.6g}" if isinstance(value, float) else _style.row_label(value)
-
-
-def _svg(panel: Panel) -> bytes:
-    """The panel with its text as text, so that the browser's fonts show any script."""
-    import matplotlib.style
-    from matplotlib.figure import Figure
-
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "jaxglm", "svg.image_inline": True}
-    # The page is white and must be the same for everyone, whatever style the caller has chosen.
-    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure, file = Figure(_style.PANEL), io.BytesIO()
-        figure.subplots_adjust(left=0.17, right=0.97, bottom=0.14, top=0.87)
-        panel.draw(ax := figure.add_subplot())
-        # Measuring all text doubles the time, and only slanted ticks or a long legend need it.
-        legend = ax.get_legend()
-        if ax.xaxis.majorTicks[0].label1.get_rotation() or (legend and len(legend.texts) > 3):
-            figure.set_layout_engine("constrained")
-        figure.savefig(file, format="svg", dpi=150, metadata={"Date": None})
-    return file.getvalue()

@@ -1,13 +1,16 @@
 """`jaxglm.check` names what was planted, and its remedies run and help."""
 
+import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxglm as jg
-from benchmarks.checking import FAMILIES, FAULTS, FORMULA, kinds_found, simulate
+from benchmarks.checking import FAMILIES, FAULTS, FIRST, FORMULA, kind_of, kinds_found, simulate
 
 
 def sample(model, fault=None, seed=0):
@@ -37,15 +40,99 @@ def test_a_planted_fault_is_named_and_its_remedy_helps(fault):
     model = FAULTS[fault][0]
     data = sample(model, fault)
     fit = jg.glm(FORMULA, data, FAMILIES[model])
-    found = finding(fit, fault)
-    assert found.symptom.lower().startswith(fault)
+    found = finding(fit, kind_of(fault))
+    assert found.symptom.lower().startswith(kind_of(fault))
     result = follow(found.remedy, data=data, fit=fit)
-    if fault == "leverage":
-        assert result.leverage.iloc[0] > 0.2
-    elif fault == "skewness":
-        assert result.conf_int().upper < 1
-    else:
-        assert fault not in kinds(result)
+    assert result.converged and kind_of(fault) not in kinds(result)
+
+
+@pytest.mark.parametrize("fault", FIRST)
+def test_the_cause_comes_before_its_symptoms(fault):
+    found = kinds_found(FAULTS[fault][0], fault, 20, seed=0)
+    assert sum(kinds[:1] == [kind_of(fault)] for kinds in found) >= 18
+
+
+def test_overdispersion_is_not_taken_for_zero_inflation():
+    found = kinds_found("Poisson", "overdispersion", 20, seed=0)
+    assert sum(kinds[:1] == ["overdispersion"] for kinds in found) >= 18
+
+
+def test_zeros_among_trials_get_a_call_that_runs():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200)})
+    data["s"] = rng.binomial(12, 1 / (1 + np.exp(-data.x / 2))) * (rng.random(200) > 0.25)
+    found = jg.check(jg.glm("cbind(s, 12 - s) ~ x", data, "binomial")).findings
+    assert found.kind[0] == "excess zeros"
+    assert follow(found.remedy[0], data=data).fitted.mean() == pytest.approx(0.75, abs=0.07)
+
+
+def test_an_unused_grouping_column_is_named():
+    data = jg.datasets.load("oxford_boys").sample(frac=1, random_state=0)
+    data["tall"] = data.height > 150
+    found = jg.check(jg.glm("height ~ age", data)).findings.iloc[0]
+    assert found.remedy == 'jg.random_intercept("height ~ age", data, group="boy")'
+    assert "cluster='boy'" in found.advice
+    assert "clusters" not in kinds(jg.glm("height ~ age", data, cluster=data.boy.to_numpy()))
+
+
+def test_an_unused_measurement_or_small_factor_is_offered_as_a_term():
+    data = sample("linear")
+    fit = jg.glm("y ~ x1 + x2", data.eval("y = y + 2 * (g == 'b')"))
+    assert finding(fit, "clusters").remedy == 'jg.glm("y ~ x1 + x2 + C(g)", data)'
+    fit = jg.glm(FORMULA, data.eval("y = y + site / 5"))
+    assert finding(fit, "clusters").remedy == f'jg.glm("{FORMULA} + site", data)'
+
+
+def test_the_giant_stars_mask_each_other():
+    stars = json.loads((Path(__file__).parents[1] / "reference" / "stars.json").read_text())
+    fit = jg.glm("light ~ temperature", stars["data"])
+    assert jg.diagnostics.outlier_test(fit).pvalue > 0.5
+    found = jg.check(fit).findings.iloc[0]
+    assert (found.kind, sorted(found.positions)) == ("masked rows", stars["giants"])
+    assert_allclose(follow(found.remedy, data=stars["data"]).coef, stars["without"], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("n", "group"), [(1000, 10), (400, 40)])
+def test_a_remote_group_that_turns_the_slope_is_named(n, group):
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(0, 0.5, n), rng.normal(25, 0.5, group))
+    data = {"x": x, "y": 40 * (x > 9) - x + rng.normal(size=len(x)), "n": np.ones(len(x))}
+    fit = jg.glm("y ~ x", data, frequencies="n")
+    found = jg.check(fit).findings.iloc[0]
+    assert (found.kind, sorted(found.positions)) == ("masked rows", list(range(n, n + group)))
+    assert follow(found.remedy, data=data, fit=fit).coef["x"] == pytest.approx(-1, abs=0.3)
+
+
+def test_a_curve_over_a_skewed_variable_is_no_masked_group():
+    rng, first = np.random.default_rng(0), []
+    for x in rng.lognormal(size=(10, 200)):
+        fit = jg.glm("y ~ x", {"x": x, "y": 4 * np.sqrt(x) + rng.normal(size=200) / 2})
+        first.append(jg.check(fit).findings.kind[0])
+    assert "masked rows" not in first
+
+
+def test_a_log_link_is_offered_for_a_response_of_either_sign():
+    noise = np.random.default_rng(1).normal(size=200)
+    data = sample("linear").assign(e=noise).eval("y = exp((x1 + x2) / 2) + e / 2")
+    remedy = jg.check(jg.glm(FORMULA, data)).findings.remedy[0]
+    assert data.y.min() < 0 and remedy.endswith('jg.Gaussian(link="log"))')
+    assert not kinds(follow(remedy, data=data))
+
+
+def test_every_call_for_the_negative_binomial_claims_runs():
+    data = jg.datasets.load("car_insurance")
+    formula = "claims ~ C(merit) + C(driver_class) + offset(log(insured))"
+    fit = jg.glm(formula, data, jg.NegativeBinomial())
+    found = finding(fit, "unequal variance")
+    assert "unequal variance" not in kinds(follow(found.remedy, data=data))
+
+
+def test_a_power_of_huge_responses_keeps_its_digits():
+    noise = np.random.default_rng(1).normal(size=200)
+    data = sample("linear").assign(e=noise).eval("y = 1e9 * (9 + x1 + x2 + e / 4) ** -0.5")
+    mended = follow(jg.check(jg.glm(FORMULA, data)).findings.remedy[0], data=data)
+    expected = jg.glm("I(-((y / 1e9) ** -2)) ~ x1 + x2 + g", data)
+    assert_allclose((mended.coef / mended.se)[1:], (expected.coef / expected.se)[1:], rtol=1e-6)
 
 
 def test_faults_that_follow_from_a_curve_are_not_listed():
@@ -176,12 +263,15 @@ def test_the_patent_data_are_overdispersed_and_lean_on_one_firm():
 
 @pytest.mark.parametrize("fault", [None, "curvature", "unequal variance"])
 def test_a_censored_fit_is_checked_by_its_quantile_residuals(fault):
-    data = sample("linear", fault).eval("y = (y - 9) * (y > 9)")
-    fit = jg.censored_glm("censored(y, left=0) ~ x1 + x2 + g", data)
+    remedies = []
+    for seed in range(5):
+        data = sample("linear", fault, seed).eval("y = (y - 9) * (y > 9)")
+        found = jg.check(jg.censored_glm("censored(y, left=0) ~ x1 + x2 + g", data)).findings
+        remedies += (found if fault is None else found[found.kind == fault]).remedy[:1].tolist()
     if fault is None:
-        assert not kinds(fit)
+        assert len(remedies) <= 1
     else:
-        assert finding(fit, fault).remedy.startswith(("jg.censored_glm(", "jg.plots."))
+        assert len(remedies) >= 4 and remedies[0].startswith(("jg.censored_glm(", "jg.plots."))
 
 
 def test_a_mixture_is_checked_by_its_quantile_residuals():

@@ -165,6 +165,65 @@ def test_paths_and_profiles(counts, weighted):
     assert jg.plot(jg.profile(counts, "rd_sales")).axes[0].has_data()
 
 
+def test_dfbetas_names_the_coefficient_and_no_limit_squashes_the_points(counts):
+    found = jg.influence(counts)
+    largest = found.dfbetas.abs().stack().idxmax()
+    assert texts(plots.influence_index(found, "dfbetas"))[0] == ": ".join(largest)
+    mild = jg.influence(jg.glm("log(cycles) ~ length + amplitude + load", jg.datasets.load("wool")))
+    ax = plots.influence_index(mild)
+    assert ax.get_ylim()[1] < 1.7 * mild.cooks_distance.max()
+    assert "limit 1: not reached" in ax.get_legend_handles_labels()[1]
+
+
+def test_a_sorted_binary_response_gets_steady_labels_and_no_false_trend():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=150), "smoker": rng.integers(2, size=150)})
+    data["y"] = 1 * (data.x + data.smoker + rng.logistic(size=150) > 1)
+    fit = jg.glm("y ~ x + smoker", data.sort_values("y"), "binomial")
+    worst = [str(row) for row in fit.residuals("deviance").abs().nlargest(3).index]
+    for plot in (plots.residuals_vs_fitted, plots.qq):
+        assert all(texts(plot(fit, seed=seed, simulations=0)) == worst for seed in range(3))
+    ax = plots.residuals_vs_order(fit)
+    assert "sorted by the response" in texts(ax)[-1] and ax.get_legend() is None
+    ax = plots.residuals_vs_variable(fit, "smoker")
+    across = ax.collections[0].get_offsets()[:, 0]
+    assert len(np.unique(across)) == 150 and np.abs(across - np.rint(across)).max() <= 0.1
+    assert "smooth" not in ax.get_legend_handles_labels()[1]
+
+
+@pytest.mark.parametrize("limit", [0, 0.5])
+def test_the_smooth_of_a_skewed_response_follows_the_mean(limit):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 2, 2000)
+    data = {"x": x, "y": np.maximum(rng.exponential(np.exp(x)), limit)}
+    model, left = (jg.censored_glm, "censored(y, left=0.5)") if limit else (jg.glm, "y")
+    ax = plots.observed_vs_fitted(model(f"{left} ~ x", data, jg.Gamma(link="log")), simulations=0)
+    fitted, smooth = artist(ax, "smooth").get_data()
+    # The median of these responses is 0.69 times their mean.
+    assert np.mean(smooth / fitted) == pytest.approx(1, abs=0.05)
+    if limit:
+        marks = artist(ax, "left-censored").get_offsets()[:, 1]
+        assert marks.max() <= limit and len(np.unique(marks)) > 20
+
+
+def test_a_rootogram_of_unequal_bins_has_no_false_peak():
+    y = np.random.default_rng(0).negative_binomial(1, 1 / 41, 500)
+    ax = plots.rootogram(jg.glm("y ~ 1", {"y": y}, jg.NegativeBinomial(1.0)))
+    assert (np.diff(artist(ax, "expected").get_ydata()) < 1e-6).all()
+
+
+def test_panels_keep_their_texts_apart():
+    rng = np.random.default_rng(0)
+    g = np.resize([f"a rather long level {k}" for k in range(6)], 60)
+    figure = jg.plot(
+        jg.glm("y ~ x + g", {"y": rng.normal(0, 1e-4, 60), "x": rng.random(60), "g": g})
+    )
+    figure.canvas.draw()
+    boxes = [ax.get_tightbbox() for ax in figure.axes]
+    assert all(box.count_overlaps(boxes) == 1 and min(box.min) >= 0 for box in boxes)
+    assert len({tick.get_text() for tick in figure.axes[-1].get_xticklabels()}) == 6
+
+
 def test_censored_rows_are_marked():
     data = jg.datasets.load("tobin")
     fit = jg.censored_glm("censored(durable, left=0) ~ age + quant", data)

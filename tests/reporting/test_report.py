@@ -1,4 +1,6 @@
 import base64
+import warnings
+from concurrent.futures import ThreadPoolExecutor, wait
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -56,6 +58,20 @@ def test_the_patent_report_is_complete_and_stands_alone(counts, tmp_path):
     header = next(k for k, row in enumerate(page.rows) if "rules" in row)
     first = dict(zip(page.rows[header], page.rows[header + 1], strict=True))
     assert (first["row"], first["patents"], first["cooks_distance"]) == ("5", "40", "281.742")
+
+
+def test_two_threads_change_no_global_state(tmp_path):
+    fit = jg.glm("cycles ~ length", jg.datasets.load("wool"))
+    alone = jg.report(fit, tmp_path / "alone.html").read_bytes()
+    with matplotlib.rc_context({"svg.fonttype": "path", "text.color": "white"}):
+        settings, filters = dict(matplotlib.rcParams), warnings.filters
+        with ThreadPoolExecutor(2) as pool:
+            jobs = [pool.submit(jg.report, fit, tmp_path / f"{k}.html") for k in range(2)]
+            while not all(job.done() for job in jobs):
+                assert dict(matplotlib.rcParams) == settings and warnings.filters is filters
+                wait(jobs, timeout=0.02)
+        assert dict(matplotlib.rcParams) == settings and warnings.filters is filters
+    assert all(job.result().read_bytes() == alone for job in jobs)
 
 
 def test_users_text_stays_text(tmp_path):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxglm._pytree import replace
 from jaxglm.engine.basis import compiled_basis
+from jaxglm.engine.blocks import block_size
 from jaxglm.engine.design import Design
 from jaxglm.engine.rowwise import fetch, squared_norms, times
 from jaxglm.formula import Predictor, pad
@@ -58,6 +59,14 @@ class Span:
         """The projection of (n, m) columns in that basis, of shape (rank, m)."""
         weighted = (self.copies * self.scale)[:, None] * columns
         return self.root.T @ _transposed_times(self.design, weighted)
+
+    def totals(self, weights: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """The weighted sums of the rows of the basis in each group, of shape (groups, rank)."""
+        totals, size = np.zeros((codes.max() + 1, self.rank)), block_size(self.rank)
+        for rows in (slice(start, start + size) for start in range(0, len(codes), size)):
+            for j, column in enumerate(self.orthonormal(rows).T):
+                totals[:, j] += np.bincount(codes[rows], weights[rows] * column, len(totals))
+        return totals
 
     def remainder(self, values: np.ndarray) -> np.ndarray:
         """What a vector, or each of several columns, has outside the space."""

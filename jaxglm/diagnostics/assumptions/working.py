@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxglm.diagnostics.assumptions.span import Span
+from jaxglm.diagnostics.assumptions.span import Span, widened
 from jaxglm.engine import residuals
 from jaxglm.errors import InputError
 from jaxglm.models.base import Fit, check_converged
@@ -51,9 +51,15 @@ class Working:
         within = np.sum((scores.values - means[scores.rows]) ** 2)
         return cls(fit, span, span.remainder(means), within)
 
+    def given(self, columns: np.ndarray) -> "Working":
+        """The same with (n, m) more columns in the model."""
+        predictor = widened(self.fit._frame.predictor, columns)
+        span = Span.of(predictor, self.span.scale**2, self.span.copies)
+        return Working(self.fit, span, span.remainder(self.residuals), self.within)
+
     @property
     def df(self) -> float:
-        return self.fit.nobs - self.span.rank
+        return self.span.copies.sum() - self.span.rank
 
     @cached_property
     def squares(self) -> float:
@@ -157,6 +163,13 @@ def in_order(fit: Fit, order: Any, what: str) -> np.ndarray:
         raise InputError(
             "order has values that cannot be compared. Give numbers or dates."
         ) from None
+
+
+def follows_response(y: np.ndarray) -> bool:
+    """Whether responses are sorted, as a whole or in two long runs."""
+    steps = np.diff(y)
+    fewer, more = sorted((np.sum(steps > 0), np.sum(steps < 0)))
+    return bool(fewer == 0 or (fewer == 1 and more >= 20))
 
 
 def _repeated_rows(fit: Fit) -> np.ndarray:

@@ -1,10 +1,11 @@
 """The check-up: what is wrong with a fit, why it matters, and what to try."""
 
+import contextlib
 from typing import Any
 
 from jaxglm._checks import check_count, check_level
 from jaxglm._runtime import double_precision
-from jaxglm.diagnostics.checkup import counts, design, errors, mean, rows, status
+from jaxglm.diagnostics.checkup import clusters, counts, design, errors, masking, mean, rows, status
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.diagnostics.checkup.result import Checkup
 from jaxglm.errors import InputError
@@ -14,10 +15,12 @@ __all__ = ["Checkup", "check"]
 
 # Each step takes into account what those before it found, so that a fault is named once.
 _STEPS = (
+    (masking.check_masking, ("masked rows",)),
     (mean.check_mean, ("curvature", "interaction")),
+    (clusters.check_clusters, ("clusters",)),
     (mean.check_replicates, ("lack of fit",)),
-    (counts.check_dispersion, ("overdispersion",)),
     (counts.check_zeros, ("excess zeros",)),
+    (counts.check_dispersion, ("overdispersion",)),
     (errors.check_variance, ("unequal variance",)),
     (errors.check_shape, ("skewness", "heavy tails")),
     (errors.check_autocorrelation, ("autocorrelation",)),
@@ -53,8 +56,12 @@ def check(fit: Fit, *, level: float = 0.05, order: Any = None, seed: int | None 
         fit._frame.column(order, "order")
     exam = Examination(fit, level, order, seed)
     status.check_status(exam)
+    with contextlib.suppress(InputError):
+        exam.grouping = clusters.strongest(exam)
     for step, kinds in _STEPS:
         try:
+            if step is not design.check_collinearity:
+                exam.wait_for("masked rows")
             step(exam)
         except InputError as reason:
             for kind in kinds:

@@ -1,5 +1,8 @@
 """Whether the responses vary as much as a family with a fixed dispersion says."""
 
+import numpy as np
+from scipy import special
+
 from jaxglm._pytree import replace
 from jaxglm.diagnostics.assumptions.counts import (
     check_fixed_variance,
@@ -9,10 +12,7 @@ from jaxglm.diagnostics.assumptions.counts import (
 )
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
-from jaxglm.errors import InputError
 from jaxglm.families import Binomial, Family, NegativeBinomial, QuasiBinomial, QuasiPoisson
-from jaxglm.models.covariance import Covariance
-from jaxglm.models.glm.problem import Problem
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.response import is_fractional
 
@@ -20,6 +20,9 @@ from jaxglm.models.response import is_fractional
 _SMALL_RATIO = 1.2
 #: The share of rows that would have to be structural zeros.
 _SMALL_INFLATION = 0.03
+#: Twice the gain in log-likelihood that a parameter on its bound reaches once in a hundred times.
+_CLEAR_GAIN = 5.41
+_MOST_ROWS = 20_000
 
 
 def check_dispersion(exam: Examination) -> None:
@@ -41,13 +44,21 @@ def check_dispersion(exam: Examination) -> None:
                 calls.refit(exam.original, family=_freed(fit, over=False), firth=None),
             )
         return
-    confirmed = rest.above < CONFIRMATION and rest.ratio >= _SMALL_RATIO
+    explained = None
+    if not (rest.above < CONFIRMATION and rest.ratio >= _SMALL_RATIO):
+        explained = f"Without the worst rows the ratio is {rest.ratio:.3g}."
+    elif exam.has("excess zeros") and _gains(fit)[1] < _CLEAR_GAIN:
+        explained = "The excess zeros account for it."
+    elif exam.within is not None:
+        left = fit._frame.frequencies @ exam.within**2 / fit.dispersion
+        if left < _SMALL_RATIO * (fit.df_resid - exam.grouping.count + 1):
+            explained = "The clusters account for it."
     if exam.judge(
         "overdispersion",
         2 * whole.above,
         evidence,
         large=whole.ratio >= _SMALL_RATIO,
-        explained=None if confirmed else f"Without the worst rows the ratio is {rest.ratio:.3g}.",
+        explained=explained,
         handled=handled,
     ):
         exam.report(
@@ -66,8 +77,10 @@ def check_zeros(exam: Examination) -> None:
     total = fit._frame.frequencies @ split_weights(fit)[1]
     share = (observed - expected) / (total - expected)
     explained = None
-    if exam.has("overdispersion") and isinstance(_freed(fit, over=True), NegativeBinomial):
-        explained = _explained_by_alpha(fit) if test.pvalue < exam.alpha("excess zeros") else None
+    if test.pvalue < exam.alpha("excess zeros") and not len(fit.family_params):
+        by_zeros, by_spread = _gains(fit)
+        if by_zeros < min(by_spread, _CLEAR_GAIN):
+            explained = "Overdispersion accounts for them."
     evidence = f"There are {observed:,.0f} zeros where the fit expects {expected:,.1f}"
     large = share >= _SMALL_INFLATION
     if exam.judge("excess zeros", test.pvalue, evidence, large=large, explained=explained):
@@ -75,7 +88,8 @@ def check_zeros(exam: Examination) -> None:
             "more responses are 0 than the family can account for.",
             "Some rows seem unable to have a count at all. The coefficients then mix that chance "
             "with the size of the counts, and predicted probabilities are wrong.",
-            "Model separately whether a count is positive, or try two components with jg.mixture.",
+            "Model whether a count is positive apart from how large it is. This call is the first "
+            "part of such a hurdle model.",
             _hurdle(exam),
         )
 
@@ -92,26 +106,45 @@ def _freed(fit: GLMFit, over: bool) -> Family:
     return QuasiPoisson(family.link)
 
 
-def _explained_by_alpha(fit: GLMFit) -> str | None:
-    problem = Problem.of(fit._frame, NegativeBinomial(None, fit.family.link))
-    try:
-        test = excess_zeros(GLMFit(fit._frame, problem, problem.solve(), Covariance()))
-    except InputError:
-        return None
-    if test.pvalue < 2 * CONFIRMATION:
-        return None
-    expected = test.details["expected"]
-    return f"Overdispersion accounts for them: NegativeBinomial expects {expected:,.1f}."
+def _gains(fit: GLMFit) -> tuple[float, float]:
+    """Twice the log-likelihood that structural zeros gain over overdispersion, and the reverse.
+
+    Each is added to a model that has the other. The fitted means stay, since they hold under both.
+    """
+    from scipy.optimize import minimize, minimize_scalar
+
+    rows = np.random.default_rng(0).permutation(len(fit._y))[:_MOST_ROWS]
+    precision, multiplier = split_weights(fit)
+    n, copies = precision[rows], (fit._frame.frequencies * multiplier)[rows]
+    y, mu = np.rint(n * fit._y[rows]), fit._mu[rows]
+
+    def deviance(zero: float, log_spread: float) -> float:
+        size, mean = np.exp(-log_spread), mu / (1 - zero) + 1e-300
+        if fit.family.support.upper == 1:
+            a = size * np.minimum(mean, 1 - 1e-9)
+            log = special.betaln(y + a, n - y + size - a) - special.betaln(a, size - a)
+        else:
+            log = special.gammaln(y + size) - special.gammaln(size)
+            log -= size * np.log1p(n * mean / size) + y * np.log1p(size / (n * mean))
+        log += np.log1p(-zero)
+        return -2 * copies @ np.where(y == 0, np.logaddexp(log, np.log(zero + 1e-300)), log)
+
+    ranges = (0, 0.99), (-16, 5)
+    zeros = minimize_scalar(lambda zero: deviance(zero, -16), bounds=ranges[0])
+    spread = minimize_scalar(lambda log: deviance(0, log), bounds=ranges[1])
+    start = zeros.x / 2, spread.x - 1
+    both = minimize(lambda v: deviance(*v), start, method="Nelder-Mead", bounds=ranges, tol=0.01)
+    least = min(both.fun, zeros.fun, spread.fun)
+    return spread.fun - least, zeros.fun - least
 
 
 def _hurdle(exam: Examination) -> str:
     """The model for whether the response is positive."""
     fit = exam.original
-    if fit.formula is None:
-        return 'jg.glm_from_arrays(X, y > 0, "binomial")'
-    if fit.family.support.upper == 1:
-        return calls.refit(fit, function="mixture", **calls.NO_GLM_OPTIONS, components=2)
-    left, right = fit._frame.sides
-    formula = f"I({left.strip()} > 0) ~ {right.strip()}"
     # Under this link the coefficients and the offset mean what they do for Poisson counts.
-    return calls.refit(fit, formula=formula, family=Binomial("cloglog"), weights=None)
+    changes = {"family": Binomial("cloglog"), "weights": None}
+    if fit._frame._left is None:
+        return calls.refit(fit, **changes).replace("(X, y", "(X, np.c_[y][:, 0] > 0", 1)
+    return calls.with_response(
+        fit, "I({} > 0)", fit._frame._left.variables[0].expression.as_term, **changes
+    )

@@ -46,8 +46,8 @@ def check_leverage(exam: Examination) -> None:
             "A mistake in such a row, or a curve on the way to it, would not show in its residual, "
             "and robust_lm does not protect against it.",
             "Check the predictors in these rows. If a variable is skewed, transform it, as with "
-            "log(x) or started_log(x).",
-            calls.inspect_rows(exam.positions(rows)),
+            "log(x) or started_log(x). Compare with the fit without them.",
+            calls.without_rows(fit, exam.positions(rows), "leverage"),
             rows,
         )
 

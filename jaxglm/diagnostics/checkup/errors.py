@@ -11,12 +11,13 @@ from jaxglm.diagnostics.assumptions.serial import durbin_watson_tails
 from jaxglm.diagnostics.assumptions.spread import fitted_values
 from jaxglm.diagnostics.assumptions.working import (
     Scores,
+    follows_response,
     in_order,
     known_dispersion,
     normal_scores,
     refuse_binary,
 )
-from jaxglm.diagnostics.box_cox_profile import box_cox
+from jaxglm.diagnostics.box_cox_profile import box_cox, box_cox_of
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
 from jaxglm.diagnostics.checkup.regressors import Regressor
@@ -80,17 +81,19 @@ def check_variance(exam: Examination) -> None:
 
 
 def check_shape(exam: Examination) -> None:
-    from scipy import stats
-
     fit = exam.working.fit
     shape.check_shape(fit, least=20)
     if fit.family.discrete:
         raise InputError("The shape of counts is judged by overdispersion, zeros and outliers.")
+    from scipy import stats
+
     values, rows = _scores(exam)
     rest = values[~exam.suspects[rows]]
     if len(rest) < 20:
         raise InputError("This test needs at least 20 residuals.")
     handled = "The robust fit allows for it." if isinstance(fit, RobustFit) else None
+    if exam.sandwich and not fit._is_linear:
+        handled = f"The {exam.sandwich} standard errors allow for it."
     prediction = "Prediction intervals and small p-values are wrong"
 
     skew, excess = stats.skew(values), stats.kurtosis(values)
@@ -105,14 +108,15 @@ def check_shape(exam: Examination) -> None:
         exam.report(
             f"the residuals have a long tail to the {'right' if skew > 0 else 'left'}.",
             f"{prediction}, and the fit is less precise than it could be.",
-            "Transform the response, or use a family with another shape.",
-            calls.box_cox(exam.original) or _other_family(exam, skew),
+            "Transform the response, use a family with another shape, or let a mixture of "
+            "intercepts take any shape.",
+            _skewness_remedy(exam, skew),
         )
 
     explained = None
     if exam.has("skewness") and np.quantile(np.sign(skew) * rest, 0.02) > -2.4:
         explained = "It comes with the skewness."
-    elif _geary(rest) > special.ndtri(2 * CONFIRMATION):
+    elif _geary(rest) > special.ndtri(CONFIRMATION / 5 if exam.has_lone_outlier else 0.1):
         explained = "It rests on the most extreme rows."
     # The kurtosis sees the far tails best, and Geary's ratio the shoulders.
     pvalues = stats.kurtosistest(values, alternative="greater").pvalue, special.ndtr(_geary(values))
@@ -128,14 +132,14 @@ def check_shape(exam: Examination) -> None:
             "large residuals are more common than the family says.",
             f"{prediction}, and a few rows have too much say in the estimates.",
             "Use a robust method, or look for groups of rows that differ in their spread.",
-            calls.robust(exam.original) or calls.sandwich(exam.original, "HC3") or "jg.plot(fit)",
+            calls.robust(exam.original) or calls.sandwich(exam.original, "HC3") or _mixed(exam),
         )
 
 
 def check_transformation(exam: Examination) -> None:
     """Box-Cox pools slight curvature, spread and skewness that a small sample cannot show apart."""
     fit = exam.working.fit
-    if any(map(exam.has, _DISTORTING)):
+    if exam.has(*_DISTORTING):
         raise InputError("It can be judged once the other findings are mended.")
     with held_warnings():
         profile = box_cox(fit)
@@ -146,25 +150,19 @@ def check_transformation(exam: Examination) -> None:
     )
     large = chi2 >= _SMALL_GAIN * fit.nobs
     if exam.judge("transformation", upper_tail(chi2, 1), evidence, large=large):
-        remedy = "jg.diagnostics.box_cox(fit)"
-        if fit.formula is not None:
-            left, right = fit._frame.sides
-            formula = f"boxcox({left.strip()}, {profile.suggested:.3g}) ~ {right.strip()}"
-            remedy = calls.refit(fit, formula=formula)
         exam.report(
             "the model fits much better on another scale of the response.",
             "On this scale the effects do not quite add up, or the errors are unequal or skewed, "
             "so tests lose power and intervals are off.",
             "Transform the response, or keep its scale and try Gamma with a log link.",
-            remedy,
+            calls.transformed(fit, profile.suggested),
         )
 
 
 def check_autocorrelation(exam: Examination) -> None:
     working, fit = exam.working, exam.original
     rows = in_order(fit, exam.order, "The test for autocorrelation")
-    steps = np.diff(fit._frame.response.values[rows])
-    if exam.order is None and ((steps >= 0).all() or (steps <= 0).all()):
+    if exam.order is None and follows_response(fit._frame.response.values):
         raise InputError("The rows are sorted by the response. Give their order of time as order=.")
     e = np.where(exam.suspects, 0, working.residuals + exam.pull_of_suspects(working.residuals))
     e = e[rows]
@@ -173,32 +171,33 @@ def check_autocorrelation(exam: Examination) -> None:
     correlation = products.sum() / (e @ e)
     # Scaled by its own terms, the sum cannot become large through one pair of rows.
     alone = abs(products.sum()) < -special.ndtri(CONFIRMATION) * np.linalg.norm(products)
+    explained = "It rests on a few pairs of rows." if alone else None
+    if exam.within is not None:
+        inner = exam.within[rows]
+        if np.sign(correlation) * (inner[1:] @ inner[:-1]) < _SMALL_CORRELATION * (inner @ inner):
+            explained = "The clusters account for it."
     allowed = exam.sandwich in ("newey-west", "cluster")
     if exam.judge(
         "autocorrelation",
         2 * min(below, above),
         f"Successive residuals have correlation {correlation:.2g}, Durbin-Watson d = {d:.3g}",
         large=abs(correlation) >= _SMALL_CORRELATION,
-        explained="It rests on a few pairs of rows." if alone else None,
+        explained=explained,
         handled=f"The {exam.sandwich} standard errors allow for it." if allowed else None,
     ):
-        data = None
-        if isinstance(exam.order, str) and fit.formula:
-            data = f"data.sort_values({exam.order!r})"
         exam.report(
             "neighbouring rows have related errors.",
             "Standard errors are wrong: mostly too optimistic, if the correlation is positive.",
             "If the order is time, add a trend, a season or a lagged response, or adjust the "
             "standard errors. If the rows are sorted by a group, add it or give it as cluster=.",
-            calls.sandwich(fit, "newey-west", data) or "jg.plots.residuals_vs_order(fit)",
+            _serial_remedy(exam),
         )
 
 
 def _scores(exam: Examination) -> Scores:
     """Normal scores, freed of the known changes in spread, with 0 and 1 as robust centre and sd."""
     fit, span = exam.fit, exam.working.span
-    if exam.has("overdispersion"):
-        raise InputError("It can be judged once the overdispersion is mended.")
+    exam.wait_for("excess zeros", "overdispersion")
     dispersion, rest = None, np.ones(len(span.copies))
     if isinstance(fit, GLMFit):
         rest = 1 - fit._leverage / np.maximum(span.copies, 1)
@@ -277,22 +276,50 @@ def _geary(values: np.ndarray) -> float:
 def _variance_remedy(exam: Examination, regressor: Regressor) -> str:
     fit = exam.original
     code = regressor.code or " + ".join(r.code for r in exam.regressors)
-    if not regressor.code and (call := calls.box_cox(fit)):
-        return call
+    if not regressor.code and (profile := box_cox_of(fit)) and profile.suggested != 1:
+        return calls.transformed(fit, profile.suggested)
     adjusted = fit._no_likelihood_ratio
-    if isinstance(fit, GLMFit) and not (adjusted or known_dispersion(fit)) and fit.formula and code:
+    free = fit._requested.dispersion is None and not adjusted
+    if isinstance(fit, GLMFit) and free and not isinstance(fit, RobustFit) and fit.formula and code:
         before = fit._frame.extra_formulas.get("dispersion_formula")
         if before is None:
             return calls.refit(fit, dispersion_formula=f"~ {code}")
     return calls.sandwich(fit, "HC3") or "jg.plots.scale_location(fit)"
 
 
-def _other_family(exam: Examination, skew: float) -> str:
-    """The next family along Gaussian, Gamma, LogNormal, in the direction of the skewness."""
+def _serial_remedy(exam: Examination) -> str:
+    fit, order = exam.original, exam.order
+    if order is None:
+        return calls.sandwich(fit, "newey-west") or "jg.plots.residuals_vs_order(fit)"
+    if not isinstance(order, str):
+        return "jg.plots.residuals_vs_order(fit, order=order)"
+    call = calls.sandwich(fit, "newey-west", f"data.sort_values({order!r})")
+    # Sorting the data would leave an array of weights or offsets behind.
+    if call and fit.formula and not any(map(np.ndim, fit._frame.arguments.values())):
+        return call
+    return f"jg.plots.residuals_vs_order(fit, order={order!r})"
+
+
+def _skewness_remedy(exam: Examination, skew: float) -> str:
+    """A power that takes the skewness away, else the next family in its direction, or a mixture."""
     fit = exam.original
+    if (profile := box_cox_of(fit)) is not None:
+        e = profile._residuals(profile.suggested)[1]
+        if abs(np.mean(e**3)) < _SMALL_SKEWNESS * np.mean(e**2) ** 1.5:
+            return calls.transformed(fit, profile.suggested)
     chain = {"Gaussian": (None, Gamma), "Gamma": (Gaussian, LogNormal), "LogNormal": (Gamma, None)}
     other = (chain | {"InverseGaussian": (Gamma, None)}).get(fit.family.name, (None, None))
     family = other[int(skew > 0)]
-    if family is None or isinstance(fit, RobustFit) or fit._frame.response.values.min() <= 0:
-        return "jg.plots.qq(fit)"
+    if (
+        family is None
+        or profile
+        or isinstance(fit, RobustFit)
+        or fit._frame.response.values.min() <= 0
+    ):
+        return _mixed(exam)
     return calls.refit(fit, family=family(link="log"))
+
+
+def _mixed(exam: Examination) -> str:
+    """A mixture of intercepts, whose errors can have any shape."""
+    return calls.mixture(exam.original) or "jg.plots.qq(fit)"

@@ -10,6 +10,7 @@ from jaxglm.diagnostics.assumptions.deleted import outlier_df, studentized
 from jaxglm.diagnostics.assumptions.working import Working
 from jaxglm.diagnostics.checkup.regressors import Regressor, regressors
 from jaxglm.diagnostics.checkup.result import Finding, Outcome
+from jaxglm.errors import InputError
 from jaxglm.formula.messages import in_words
 from jaxglm.models.base import Fit
 
@@ -33,12 +34,18 @@ class Examination:
         By how much the residuals exceed a fixed dispersion.
     local_sd : (n,) array
         Each row's spread relative to the average, once it is found to vary.
+    grouping : Grouping or None
+        The unused column by which the original's residuals differ most.
+    within : (n,) array or None
+        The working residuals less their groups' means, once clusters are found.
     """
 
     def __init__(self, fit: Fit, level: float, order: Any, seed: int | None) -> None:
         self.original = self.fit = fit
         self.level, self.order, self.seed = level, order, seed
         self.excess, self.local_sd = 1.0, np.ones(fit._frame.n_used)
+        self.grouping: Any = None
+        self.within: np.ndarray | None = None
         self.outcomes: dict[str, Outcome] = {}
         self.findings: list[Finding] = []
         self._latest: Outcome | None = None
@@ -56,6 +63,12 @@ class Examination:
         """Of the fit with its mean mended; 0 in rows of leverage 1."""
         self.working  # noqa: B018  (It refuses a fit without residuals.)
         return np.nan_to_num(studentized(self.fit, self.seed), posinf=np.inf, neginf=-np.inf)
+
+    @cached_property
+    def has_lone_outlier(self) -> bool:
+        """Whether one row lies far beyond all others, which a long tail seldom brings about."""
+        second, first = np.sort(np.abs(self.studentized))[-2:]
+        return bool(first > max(self.outlier_bound, 1.8 * second) and second < self.outlier_bound)
 
     @cached_property
     def outlier_bound(self) -> float:
@@ -89,13 +102,28 @@ class Examination:
     def mend(self, fit: Fit) -> None:
         """Go on with a better fit of the same rows."""
         self.working, self.fit = Working.of(fit, self.seed), fit
+        for name in ("studentized", "has_lone_outlier", "outlier_bound", "suspects"):
+            vars(self).pop(name, None)
 
     def alpha(self, kind: str) -> float:
         return self.level * (_OUTLIER_SHARE if kind == "outlier" else _SHARE)
 
-    def has(self, kind: str) -> bool:
-        """Whether this fault is present, even if the fit allows for it."""
-        return kind in self.outcomes and self.outcomes[kind].outcome in ("finding", "handled")
+    def has(self, *kinds: str) -> bool:
+        """Whether one of these faults is present, even if the fit allows for it."""
+        outcomes = (self.outcomes[kind].outcome for kind in kinds if kind in self.outcomes)
+        return any(outcome in ("finding", "handled") for outcome in outcomes)
+
+    def wait_for(self, *kinds: str) -> None:
+        """Refuse a check that one of these faults would fool."""
+        if found := [kind for kind in kinds if self.has(kind)]:
+            raise InputError(f"It can be judged once the finding of {found[0]} is dealt with.")
+
+    def put_first(self, kind: str, *others: str) -> None:
+        """Move a finding ahead of these others, of which it may be the cause."""
+        kinds = [finding.kind for finding in self.findings]
+        if kind in kinds:
+            place = min(kinds.index(other) for other in (kind, *others) if other in kinds)
+            self.findings.insert(place, self.findings.pop(kinds.index(kind)))
 
     def judge(
         self,
@@ -116,7 +144,7 @@ class Examination:
         if not np.isnan(pvalue):
             evidence += f" (adjusted p {'< 1e-16' if adjusted < 1e-16 else f'= {adjusted:.2g}'})"
         if self.fit is not self.original and kind not in _OF_THE_ORIGINAL:
-            evidence = f"With the missing terms added, {evidence[0].lower()}{evidence[1:]}"
+            evidence = f"With the mean mended, {evidence[0].lower()}{evidence[1:]}"
         evidence, outcome = evidence + ".", "finding"
         if adjusted >= self.level or (np.isnan(pvalue) and not large):
             outcome = "passed"

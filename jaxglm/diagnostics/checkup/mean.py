@@ -1,9 +1,10 @@
 """Whether the mean lacks a curve or an interaction. What is found is added before going on."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace as with_fields
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from jaxglm.diagnostics.assumptions import lack_of_fit
 from jaxglm.diagnostics.assumptions.mean import predictor_values, standardized
 from jaxglm.diagnostics.assumptions.span import widened
 from jaxglm.diagnostics.assumptions.working import Working, is_binary, known_dispersion
+from jaxglm.diagnostics.box_cox_profile import box_cox_of
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
 from jaxglm.diagnostics.checkup.regressors import Regressor
@@ -20,9 +22,8 @@ from jaxglm.errors import InputError
 from jaxglm.families import links
 from jaxglm.inference.result import upper_tail
 from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.glm.robust import RobustFit
 
-_MOST_ROUNDS, _MOST_PAIRED, _MOST_CELLS = 4, 10, 36
+_MOST_ROUNDS, _MOST_PAIRED, _MOST_CELLS, _MANY_GROUPS = 4, 10, 36, 10
 #: What the mean misses must reach this share of the errors' sd, or so much in log odds or log rate.
 _SMALL, _SMALL_ON_LINK = 0.1, 0.15
 _CONSEQUENCE = (
@@ -59,27 +60,32 @@ class _Candidate(NamedTuple):
 
 def check_mean(exam: Examination) -> None:
     """Add the strongest departure and look again, since one fault shows in several tests."""
-    left: list[tuple[Regressor, ...]] = [(r,) for r in exam.regressors if not r.levels]
-    left += [(), *_pairs(exam.regressors)]
+    left = _departures(exam)
     for _ in range(_MOST_ROUNDS):
-        tried = [(parts, _test(exam, parts)) for parts in left]
+        tried = [(parts, _test(exam, exam.working, parts)) for parts in left]
         found = [candidate for _, candidate in tried if candidate is not None]
         counts = pd.Series([candidate.kind for candidate in found]).value_counts()
         found = [c._replace(pvalue=min(c.pvalue * counts[c.kind], 1)) for c in found]
         # One variable is the simpler explanation, so it wins a close contest.
         found.sort(key=lambda c: (c.df - c.chi2) * (1.25 if len(c.parts) == 1 else 1))
         clear = (c for c in found if c.pvalue < exam.alpha(c.kind) and c.large)
-        best = next((c for c in clear if _is_confirmed(exam, c)), None)
+        best = next((c for c in clear if _is_confirmed(exam, exam.working, c)), None)
         if best is None:
             doubt = "It rests on a few rows, or on errors that are unequal or correlated."
             for c in sorted(found, key=lambda c: c.pvalue):
                 exam.judge(c.kind, c.pvalue, c.evidence, large=c.large, explained=doubt)
             break
         exam.judge(best.kind, best.pvalue, best.evidence)
-        _report(exam, best.parts)
         left = [parts for parts, _ in tried if parts is not best.parts]
-        if not _mend(exam, best.parts):
+        mended = _refitted(exam, _columns(exam, best.parts))
+        if exam.fit is exam.original and (relinked := _relinked(exam, best, mended)):
+            _report(exam, best.parts, relinked)
+            mended, left = relinked, [parts for parts, _ in tried]
+        else:
+            _report(exam, best.parts, None)
+        if mended is None:
             break
+        exam.mend(mended)
     exam.skip("curvature", "The model has no numeric term that could bend any further.")
     many = len(exam.regressors) > _MOST_PAIRED
     reason = f"It is tried for at most {_MOST_PAIRED} variables." if many else None
@@ -116,6 +122,25 @@ def check_replicates(exam: Examination) -> None:
         )
 
 
+def accounts_for(exam: Examination, others: Working, gone: np.ndarray) -> str | None:
+    """Why the rows `gone` are due to a fault of the mean, given the fit of the `others`."""
+    span, departures = exam.working.span, _departures(exam)
+    own = span.extension(1.0 * gone[:, None])
+    for parts in departures:
+        if len(parts) == 2 and all(part.levels for part in parts):
+            if np.sum(((own.T * span.copies) @ span.extension(_columns(exam, parts))) ** 2) > 0.8:
+                return f"They are a cell of {parts[0].name} and {parts[1].name}."
+        elif parts and (found := _test(exam, others, parts)) and found.large:
+            clear = found.pvalue * len(departures) < exam.level
+            if clear and _is_confirmed(exam, others, found):
+                return f"The other rows show {found.kind} too."
+    return None
+
+
+def _departures(exam: Examination) -> list[tuple[Regressor, ...]]:
+    return [*((r,) for r in exam.regressors if not r.levels), (), *_pairs(exam.regressors)]
+
+
 def _pairs(regressors: list[Regressor]) -> Iterator[tuple[Regressor, ...]]:
     if len(regressors) <= _MOST_PAIRED:
         for a, b in combinations(regressors, 2):
@@ -140,9 +165,9 @@ def _columns(exam: Examination, parts: tuple[Regressor, ...]) -> np.ndarray:
     return np.column_stack([t * t, t * t * t])
 
 
-def _test(exam: Examination, parts: tuple[Regressor, ...]) -> _Candidate | None:
+def _test(exam: Examination, working: Working, parts: tuple[Regressor, ...]) -> _Candidate | None:
     """The score test, on a dispersion no smaller than what the larger model leaves."""
-    working, fit = exam.working, exam.fit
+    fit = exam.fit
     basis = working.span.extension(_columns(exam, parts))
     m = basis.shape[1]
     if not 0 < m <= working.df - 2:
@@ -162,24 +187,27 @@ def _test(exam: Examination, parts: tuple[Regressor, ...]) -> _Candidate | None:
     return _Candidate(parts, chi2, m, float(upper_tail(chi2, m, df)), size, large)
 
 
-def _is_confirmed(exam: Examination, candidate: _Candidate) -> bool:
+def _is_confirmed(exam: Examination, working: Working, candidate: _Candidate) -> bool:
     """A Wald test with a jackknife covariance, which one row or unequal variances cannot fool."""
-    working = exam.working
     span, basis = working.span, working.span.extension(_columns(exam, candidate.parts))
     coef = (span.copies * working.residuals) @ basis
     left, rest = working.residuals - basis @ coef, 1 - span.leverage - np.sum(basis**2, axis=1)
     pulls = basis * np.where(rest > 1e-9, left / np.maximum(rest, 1e-9), working.residuals)[:, None]
     labels = [*exam.fit._frame.extra_columns.values()]
+    grouping = exam.grouping
+    if grouping and grouping.pvalue < exam.alpha("clusters") and grouping.count >= _MANY_GROUPS:
+        labels.append(grouping.codes)
+    df = working.df - candidate.df
     if labels:
         totals = pd.DataFrame(pulls * span.copies[:, None]).groupby(labels[0]).sum().to_numpy()
-        covariance = totals.T @ totals
+        covariance, df = totals.T @ totals, max(min(df, len(totals) - candidate.df), 1)
     else:
         covariance = (
             (pulls.T * span.copies) @ pulls * _serial_inflation(working, left, basis @ coef)
         )
     covariance += 1e-12 * (coef @ coef) * np.eye(len(coef))
     chi2 = coef @ np.linalg.solve(covariance, coef)
-    return bool(upper_tail(chi2, candidate.df, working.df - candidate.df) < CONFIRMATION / 5)
+    return bool(upper_tail(chi2, candidate.df, df) < CONFIRMATION / 5)
 
 
 def _serial_inflation(working: Working, errors: np.ndarray, curve: np.ndarray) -> float:
@@ -191,45 +219,70 @@ def _serial_inflation(working: Working, errors: np.ndarray, curve: np.ndarray) -
     return (1 + both) / (1 - both)
 
 
-def _mend(exam: Examination, parts: tuple[Regressor, ...]) -> bool:
+def _refitted(exam: Examination, columns: np.ndarray) -> Any:
+    """The fit with more columns, or None if it cannot be examined."""
     frame = exam.fit._frame
     if not hasattr(exam.fit, "_with_frame") or "group" in frame.extra_columns:
-        return False
-    predictor = widened(frame.predictor, _columns(exam, parts))
-    try:
-        exam.mend(exam.fit._with_frame(with_fields(frame, predictor=predictor)))
-    except InputError:
-        return False
-    return True
+        return None
+    with contextlib.suppress(InputError):
+        wider = with_fields(frame, predictor=widened(frame.predictor, columns))
+        return Working.of(exam.fit._with_frame(wider), exam.seed).fit
+    return None
 
 
-def _report(exam: Examination, parts: tuple[Regressor, ...]) -> None:
+def _relinked(exam: Examination, best: _Candidate, mended: Any) -> Any:
+    """The fit under another link, if that does about as well as the added terms."""
+    fit = exam.fit
+    if type(fit) is not GLMFit or mended is None:
+        return None
+    family, link = fit._requested, links.as_link("log")
+    if family.support.upper == 1:
+        link = links.Cloglog() if family.link == links.Logit() else links.Logit()
+    elif family.link == link:
+        link = links.Power(0.5)
+    if (best.parts and not fit._is_linear) or (fit._is_linear and not fit._y.mean() > 0):
+        return None
+    with contextlib.suppress(InputError):
+        problem = replace(fit._problem, family=replace(family, link=link))
+        other = Working.of(GLMFit(fit._frame, problem, problem.solve(), fit._cov)).fit
+        loss = (other.deviance - mended.deviance) / mended.dispersion
+        return (
+            other
+            if (2 * (mended.loglik - other.loglik) if family.estimated else loss) < 3 * best.df
+            else None
+        )
+    return None
+
+
+def _report(exam: Examination, parts: tuple[Regressor, ...], relinked: Any) -> None:
     fit = exam.original
+    advice = "The effects do not add up on this scale. Change the link or transform the response."
     if len(parts) == 2:
-        a, b = parts
-        symptom = f"the effect of {a.name} depends on {b.name}."
+        symptom = f"the effect of {parts[0].name} depends on {parts[1].name}."
         advice = "Add their product, or transform the response so that the effects add up."
-        remedy = _with_terms(exam, [f"{a.code}:{b.code}"], [f"{_x(exam, a)} * {_x(exam, b)}"])
+        remedy = _with_products(exam, [parts])
     elif parts:
         symptom = f"the effect of {parts[0].name} bends in a way that the model does not."
         advice = "Add a power or a spline such as bs(x, df=5), or transform the variable."
         remedy = _with_powers(exam, parts[0])
     else:
         symptom = "the residuals bend along the fitted values."
-        advice = (
-            "The effects do not add up on this scale. Change the link or transform the response."
-        )
-        family, link = fit._requested, links.as_link("log")
-        if family.support.upper == 1:
-            link = links.Cloglog() if family.link == links.Logit() else links.Logit()
-        elif family.link == link:
-            link = links.Power(0.5)
-        remedy = calls.box_cox(fit) or calls.refit(fit, family=replace(family, link=link))
-        numeric = [r for r in exam.regressors if not r.levels]
-        if isinstance(fit, RobustFit) or (family.support.lower < 0 and "box_cox" not in remedy):
-            # No other link suits a response of either sign.
-            remedy = "jg.diagnostics.curvature(fit)" if numeric else "jg.plot(fit)"
+        # Together these terms hold the square of the linear predictor.
+        squares = [(r, r) for r in exam.regressors if not r.levels]
+        remedy = _with_products(exam, [*squares, *combinations(exam.regressors, 2)])
+    profile = box_cox_of(fit) if relinked or not parts else None
+    if profile and profile.suggested != 1 and profile.loglik > (relinked or fit).loglik + 2:
+        remedy = calls.transformed(fit, profile.suggested)
+    elif relinked:
+        remedy = calls.refit(fit, family=relinked._requested)
+    if relinked and parts:
+        advice += " Another scale does as well, with no more terms."
     exam.report(symptom, _CONSEQUENCE, advice, remedy)
+
+
+def _with_products(exam: Examination, pairs: list[tuple[Regressor, ...]]) -> str:
+    terms = [f"I({a.code}**2)" if a is b else f"{a.code}:{b.code}" for a, b in pairs]
+    return _with_terms(exam, terms, [f"{_x(exam, a)} * {_x(exam, b)}" for a, b in pairs])
 
 
 def _with_powers(exam: Examination, regressor: Regressor) -> str:

@@ -11,7 +11,7 @@ from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.diagnostics.influence import influence
 from jaxglm.engine import residuals
-from jaxglm.errors import InputError, held_warnings
+from jaxglm.errors import held_warnings
 from jaxglm.models.glm.result import GLMFit
 from jaxglm.models.glm.robust import RobustFit
 from jaxglm.models.response import is_fractional
@@ -23,8 +23,7 @@ _SMALL_SHARE = 0.02
 
 def check_outliers(exam: Examination) -> None:
     fit, t, bound = exam.fit, exam.studentized.copy(), exam.outlier_bound
-    if exam.has("overdispersion"):
-        raise InputError("They can be judged once the overdispersion is mended.")
+    exam.wait_for("excess zeros", "overdispersion")
     if isinstance(fit, GLMFit) and not fit._is_linear:
         rows = _largest(exam, np.abs(t), 0.8 * bound)
         if len(rows):
@@ -53,9 +52,12 @@ def check_outliers(exam: Examination) -> None:
             "Outliers pull the estimates towards them and inflate the estimated spread.",
             "Check these rows for mistakes. Do not drop them without a reason: compare with a fit "
             "that discounts them, and report both.",
-            calls.robust(exam.original) or calls.inspect_rows(exam.positions(rows)),
+            calls.robust(exam.original)
+            or calls.without_rows(exam.original, exam.positions(rows), "outlier"),
             rows,
         )
+        if exam.has_lone_outlier:
+            exam.put_first("outlier", "unequal variance", "skewness", "heavy tails")
 
 
 def check_influence(exam: Examination) -> None:
@@ -87,8 +89,9 @@ def check_influence(exam: Examination) -> None:
             f"leaving out {'any of these rows' if len(rows) > 1 else 'one row'} moves the "
             "coefficients by more than their uncertainty.",
             "The conclusions rest on single rows.",
-            "Check them for mistakes, and report the estimates with and without them.",
-            calls.inspect_rows(exam.positions(rows)),
+            "Check them for mistakes, and report the estimates with and without them. "
+            "jg.influence(fit) shows what each one moves.",
+            calls.without_rows(fit, exam.positions(rows), "influence"),
             rows,
         )
 

@@ -198,7 +198,14 @@ class Analysis:
 
     @lazy
     def extremity(self) -> np.ndarray:
-        """The rows with the highest values get labels."""
+        """The rows with the highest values get labels, which must not change with the seed."""
+        if self.scaled_kind == "quantile":
+            self.check_scatter()
+            if self.is_glm and self.fit.family.support.closed:
+                return np.abs(self.observed("deviance"))
+            if not self.is_glm:
+                draws = [self._residuals_of(self.fit, "quantile", False, seed) for seed in range(5)]
+                return np.abs(np.median(draws, axis=0))
         return np.abs(self.observed(self.scaled_kind, True))
 
     @lazy

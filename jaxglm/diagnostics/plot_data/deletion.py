@@ -35,6 +35,8 @@ class IndexValues(NamedTuple):
         The finite limits of each rule, the gravest rule first.
     flagged : bool array
         The rows that break the gravest rule.
+    columns : array or None
+        The coefficient that each value belongs to, where that differs between rows.
     """
 
     title: str
@@ -45,6 +47,7 @@ class IndexValues(NamedTuple):
     base: float
     thresholds: dict[str, np.ndarray]
     flagged: np.ndarray
+    columns: np.ndarray | None
 
     @property
     def missing(self) -> np.ndarray:
@@ -60,14 +63,14 @@ class IndexValues(NamedTuple):
         """The limits near enough to the values to be drawn without squashing them."""
         limits = np.concatenate([[], *self.thresholds.values()])
         reach = np.max(np.abs(self.values - self.base)[~self.missing], initial=0)
-        return limits[np.abs(limits - self.base) <= 3 * reach]
+        return limits[np.abs(limits - self.base) <= 1.5 * reach]
 
 
 def index_values(found: Influence, measure: str, column: str | None) -> IndexValues:
     if not isinstance(found, Influence):
         raise InputError("This plot takes the result of jaxglm.influence(fit).")
     check_choice("measure", measure, list(TITLES))
-    table, used = getattr(found, measure), found._used
+    table, used, columns = getattr(found, measure), found._used, None
     title, base = TITLES[measure], float(measure == "covratio")
     name = "value" if measure in ("leverage", "std_resid") else f"{found.method} value"
     if table.ndim == 1 and column is not None:
@@ -78,7 +81,8 @@ def index_values(found: Influence, measure: str, column: str | None) -> IndexVal
         values = table.to_numpy()[used]
     elif measure == "dfbetas" and column is None:
         wide, title = table.to_numpy()[used], "DFBETAS, each row's largest"
-        values = wide[np.arange(len(wide)), np.nan_to_num(np.abs(wide)).argmax(axis=1)]
+        largest = np.nan_to_num(np.abs(wide)).argmax(axis=1)
+        values, columns = wide[np.arange(len(wide)), largest], table.columns.to_numpy()[largest]
     else:
         column = table.columns[0] if column is None and table.shape[1] == 1 else column
         check_choice("column", column, list(table.columns))
@@ -102,6 +106,7 @@ def index_values(found: Influence, measure: str, column: str | None) -> IndexVal
         base,
         thresholds,
         flagged,
+        columns,
     )
 
 

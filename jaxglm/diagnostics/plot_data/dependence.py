@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxglm._checks import check_count
 from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.assumptions.working import follows_response
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.scatter import Scatter, scatter
 from jaxglm.diagnostics.plot_data.smooth import smooths
@@ -32,6 +33,10 @@ def order_axis(analysis: Analysis, order: Any) -> Axis:
     if order is None:
         return Axis("position in the data", np.flatnonzero(analysis.frame.used).astype(float))
     return read_axis(analysis.frame, order, log=False)
+
+
+def is_sorted_by_response(analysis: Analysis, order: Any) -> bool:
+    return order is None and follows_response(analysis.frame.response.values)
 
 
 def against_order(analysis: Analysis, order: Any) -> Scatter:

@@ -46,6 +46,8 @@ class Rootogram(NamedTuple):
     starts: np.ndarray
     observed: np.ndarray
     expected: np.ndarray
+    #: How many counts a bin holds.
+    widths: np.ndarray
 
 
 def qq(analysis: Analysis, level: float) -> QQ:
@@ -141,10 +143,17 @@ def rootogram(analysis: Analysis) -> Rootogram:
         return np.bincount(np.searchsorted(starts, values, "right") - 1, copies, len(starts))
 
     if analysis.is_glm:
-        return Rootogram(starts, tally(counts), _expected(analysis, starts, trials, copies))
-    draws = fit.simulate(int(np.clip(2e6 // len(counts), 1, 500)), seed=analysis.seed)
-    tallies = [tally(np.rint(y * trials)) for y in draws.to_numpy()[frame.used].T]
-    return Rootogram(starts, tally(counts), np.mean(tallies, axis=0))
+        expected = _expected(analysis, starts, trials, copies)
+    else:
+        draws = fit.simulate(int(np.clip(2e6 // len(counts), 1, 500)), seed=analysis.seed)
+        expected = np.mean([tally(np.rint(y * trials)) for y in draws.to_numpy()[frame.used].T], 0)
+    widths = np.diff(starts, append=max(counts.max(), starts[-1]) + 1)
+    if widths[-2] > 1 and trials.max() == 1:
+        # An open tail has no width of its own, and must not pass for a peak.
+        widths[-1] = max(
+            widths[-1], widths[-2] * np.clip(expected[-1] / (expected[-2] + 1e-9), 1, 1e3)
+        )
+    return Rootogram(starts, tally(counts), expected, widths)
 
 
 def _ranks(n: int) -> np.ndarray:

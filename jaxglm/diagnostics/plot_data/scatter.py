@@ -44,6 +44,7 @@ def scatter(
     x_stack: np.ndarray | None = None,
     reference: Curve | None = None,
     span: float = SPAN,
+    robust: bool = True,
 ) -> Scatter:
     """Smooth each row of `y_stack`, which is made of residuals of this `kind`."""
     extremity = analysis.extremity
@@ -54,7 +55,10 @@ def scatter(
         quartiles = pd.Series(y_stack[0]).groupby(x_stack).quantile(np.array([0.25, 0.5, 0.75]))
         table = quartiles.unstack().reindex(codes).to_numpy().T
         return Scatter(x, y, [Curve(codes, m) for m in medians.T], extremity, reference, table)
+    if x.is_two_valued:
+        return Scatter(x, y, [], extremity, reference)
     options = smoothing(analysis, kind)
+    options["robust"] &= robust
     curves = smooths(x_stack, y_stack, log=x.log, span=span, **options)
     return Scatter(x, y, curves, extremity, reference)
 

@@ -1,6 +1,7 @@
 """Residuals against fitted values and variables: is the model right for the mean and spread?"""
 
 import contextlib
+import dataclasses
 import inspect
 from typing import Any
 
@@ -57,14 +58,22 @@ def observed_against_fitted(analysis: Analysis) -> Scatter:
     x, y = x._replace(log=log), y._replace(log=log)
     diagonal = np.array([x.values.min(), x.values.max()])
     stack, reference = analysis.response_stack, Curve(diagonal, diagonal)
-    # A smooth through limits would pass for one of the latent response.
-    stack = stack * np.nan if analysis.frame.response.is_censored else stack
-    log &= bool(stack.min() > 0)
-    found = scatter(
-        analysis, x, y, np.log(stack) if log else stack, "response", x_stack=analysis.fitted_stack
-    )
-    curves = [Curve(c.x, np.exp(c.y)) if log else c for c in found.curves]
-    return Scatter(x, y, curves, found.extremity, reference)
+    if analysis.frame.response.is_censored:
+        # A smooth through limits would pass for one of the latent response.
+        expected = getattr(analysis.fit, "expected", None)
+        stack = (
+            stack * np.nan
+            if expected is None
+            else expected.to_numpy()[analysis.frame.used][analysis.rows][None]
+        )
+    # The fit is of the mean, below which a robust smooth of a skewed response would run.
+    options: dict[str, Any] = {"x_stack": analysis.fitted_stack, "reference": reference}
+    if not log:
+        return scatter(analysis, x, y, stack, "response", robust=False, **options)
+    # Over decades, it is the ratio to the fitted value that changes slowly.
+    ratios = stack / analysis.fitted_stack
+    found = scatter(analysis, x, y, ratios, "ratio", robust=False, **options)
+    return dataclasses.replace(found, curves=[Curve(c.x, c.x * c.y) for c in found.curves])
 
 
 @double_precision
@@ -89,6 +98,8 @@ def smooths_by_group(analysis: Analysis, x: Axis, groups: Axis) -> list[Curve | 
     """The smooth of the residuals within each level."""
     kind, rows = analysis.trend_kind, analysis.rows
     own, options = analysis.stack(kind)[:1], smoothing(analysis, kind)
+    if x.is_two_valued:
+        return []
     inside = [groups.values[rows] == code for code in range(len(groups.levels or ()))]
     found = (
         smooths(np.where(i, x.values[rows], np.nan), own, log=x.log, **options) for i in inside

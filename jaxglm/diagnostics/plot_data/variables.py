@@ -27,6 +27,15 @@ class Axis(NamedTuple):
     log: bool = False
     dates: bool = False
 
+    @property
+    def is_two_valued(self) -> bool:
+        """Such numbers are jittered, and a smooth would show values between them that none has."""
+        known = self.values[np.isfinite(self.values)]
+        if self.levels is not None or len(known) < 6:
+            return False
+        inner = np.minimum(known - known.min(), known.max() - known)
+        return bool(inner.max() < 1e-9 * np.ptp(known))
+
 
 def read_axis(
     frame: ModelFrame, given: Any, *, log: bool | None = None, group: bool = False

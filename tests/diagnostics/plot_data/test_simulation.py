@@ -87,14 +87,18 @@ def test_qq_agrees_with_r(linear, r_plots):
 
 
 def test_the_envelope_exposes_overdispersion_and_accepts_the_truth(counts, patents):
-    def leaves(fit):
-        found = distribution.qq(Analysis(fit), 0.95)
+    def leaves(fit, seed):
+        found = distribution.qq(Analysis(fit, seed=seed, simulations=39), 0.95)
         return np.any(
             (found.residuals < found.simultaneous[0]) | (found.residuals > found.simultaneous[1])
         )
 
-    sound = patents.assign(patents=np.random.default_rng(1).poisson(counts.fitted))
-    assert leaves(counts) and not leaves(jg.glm(counts.formula, sound, "poisson"))
+    draws = np.random.default_rng(1).poisson(counts.fitted, (12, 70))
+    sound = [jg.glm(counts.formula, patents.assign(patents=y), "poisson") for y in draws]
+    # At the level 0.05, more than three of twelve leave once in 450 times.
+    assert (
+        all(leaves(counts, seed) for seed in range(2)) and sum(map(leaves, sound, range(12))) <= 3
+    )
 
 
 @pytest.mark.parametrize("pooled", [False, True])
@@ -107,6 +111,7 @@ def test_rootogram_sums_the_probabilities(counts, patents, monkeypatch, pooled):
     assert_allclose(found.expected, expected, atol=0.02 if pooled else 1e-8)
     assert_allclose(found.observed, np.histogram(patents.patents, edges)[0])
     assert found.starts[1] == 1
+    assert_allclose(found.widths[:-1], np.diff(found.starts))
 
 
 def test_a_large_table_is_sampled_by_its_frequencies():

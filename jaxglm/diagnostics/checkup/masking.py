@@ -1,0 +1,179 @@
+"""Groups of rows that hide each other: each keeps the fit close when another is deleted.
+
+Screens of high breakdown propose a group, and exact refits without it decide.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxglm.diagnostics.assumptions.span import Span
+from jaxglm.diagnostics.assumptions.working import Working, as_glm, is_binary, known_dispersion
+from jaxglm.diagnostics.checkup import calls, mean
+from jaxglm.diagnostics.checkup.examination import Examination
+from jaxglm.engine import elementwise
+from jaxglm.engine.rowwise import squared_norms, times
+from jaxglm.engine.status import is_converged
+from jaxglm.errors import InputError
+from jaxglm.models.glm.result import GLMFit
+
+_MOST_SHARE, _MOST_REFITS = 0.3, 4
+#: The screen searches so many rows from so many starts, for a model of at most so many columns.
+_SAMPLE, _STARTS, _MOST_COLUMNS = 600, 40, 40
+#: The group's middle row must lie this many times further out than the worst of the others.
+_GAP = 1.6
+
+
+class _Deletion(NamedTuple):
+    """The refit without some rows."""
+
+    gone: np.ndarray
+    coef: np.ndarray
+    working: Working
+    dispersion: float
+    #: The size of each row's residual, allowing for the error in predicting the deleted ones.
+    t: np.ndarray
+
+
+def check_masking(exam: Examination) -> None:
+    fit = as_glm(exam.fit, "The search for masked rows")
+    if exam.working.df < max(10, 2 * fit._rank):
+        raise InputError("There are too few rows for a majority to judge the others by.")
+    if fit._problem.ridge is not None:
+        raise InputError("A penalty shifts every residual. Check the ordinary fit.")
+    for proposal in _proposals(exam, fit):
+        found = _settled(exam, fit, proposal)
+        if found is not None and _judge(exam, fit, found):
+            return
+    exam.judge("masked rows", np.nan, "No group of rows stands apart from the rest", large=False)
+
+
+def _proposals(exam: Examination, fit: GLMFit) -> Iterator[np.ndarray]:
+    """The rows far from a trimmed fit, and then those that are remote in a numeric variable."""
+    span, rng = exam.working.span, np.random.default_rng(0)
+    some = np.sort(rng.choice(len(span.scale), min(len(span.scale), _SAMPLE), replace=False))
+    distance = np.zeros(len(span.scale))
+    for values in (regressor.values for regressor in exam.regressors if not regressor.levels):
+        away = np.abs(values - np.median(values[some]))
+        if (sd := np.quantile(away[some], 0.6) / special.ndtri(0.8)) > 0:
+            distance = np.maximum(distance, away / sd)
+    # A majority of equal responses is no better fit, so counts are screened by distance alone.
+    if span.rank <= _MOST_COLUMNS and not (fit.family.support.closed and fit._y.min() == 0):
+        e = exam.working.residuals
+        coef = _trimmed(span.orthonormal(some), e[some], distance[some], rng)
+        size = np.abs(e - span.scale * times(span.design, span.root @ coef))
+        yield size > (exam.outlier_bound + 0.5) * np.median(size) / special.ndtri(0.75)
+    yield distance > max(exam.outlier_bound, 4)
+
+
+def _trimmed(
+    x: np.ndarray, y: np.ndarray, distance: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Least trimmed squares by concentration steps (Rousseeuw and Van Driessen, 2006)."""
+    (n, p), kept = x.shape, int((1 - _MOST_SHARE) * len(x))
+    inside = rng.random((_STARTS, n)).argsort(axis=1) < p + 2
+    inside[0], inside[1] = True, distance <= np.median(distance)
+    for step in range(8):
+        weighted = x.T * inside[:, None]
+        # A subset may lack a level of a factor, which then keeps its coefficient.
+        gram = weighted @ x + 1e-10 * np.eye(p)
+        coef = np.linalg.solve(gram, (weighted @ y)[..., None])[..., 0]
+        squares = (y - coef @ x.T) ** 2
+        inside = squares <= np.partition(squares, kept, axis=1)[:, kept, None]
+        best = np.argsort(np.sum(squares * inside, axis=1))[: _STARTS if step < 2 else 5]
+        inside = inside[best]
+    return coef[best[0]]
+
+
+def _settled(exam: Examination, fit: GLMFit, gone: np.ndarray) -> _Deletion | None:
+    """Delete the rows that the refit rejects, until they are those that it was made without."""
+    copies, single = fit._frame.frequencies, np.abs(exam.studentized) > exam.outlier_bound
+    for _ in range(_MOST_REFITS):
+        if np.sum(gone & ~single) < 2 or copies @ gone > _MOST_SHARE * fit.nobs:
+            return None
+        if (found := _without(fit, gone)) is None:
+            return None
+        gone = found.t > exam.outlier_bound
+        if np.array_equal(gone, found.gone):
+            return found
+    return None
+
+
+def _without(fit: GLMFit, gone: np.ndarray) -> _Deletion | None:
+    frame, family, y, weights = fit._frame, fit.family, fit._y, fit._weights
+    copies = frame.frequencies * ~gone
+    refit = fit._refit(copies)
+    if not is_converged(refit.status):
+        return None
+    coef = refit.estimates[: fit._n_coef]
+    eta = times(frame.predictor.design, np.nan_to_num(coef)) + frame.offset
+    mu, information = elementwise.mean(family, eta), weights * elementwise.information(family, eta)
+    span = Span.of(frame.predictor, np.where(gone, 0, information), copies)
+    with np.errstate(all="ignore"):
+        pearson = (y - mu) * np.sqrt(weights / elementwise.variance(family, mu))
+    pearson = np.where(gone, 0, np.nan_to_num(pearson))
+    working = Working(fit, span, span.remainder(pearson))
+    known = known_dispersion(fit)
+    dispersion = max(working.squares / working.df * (not is_binary(fit)), known or 0)
+    dispersion = max(dispersion, 1e-20 * fit.dispersion)
+    squares = weights * elementwise.unit_deviance(family, y, eta) / dispersion
+
+    # A deleted row's predictor may move by k of its standard errors at a cost of k².
+    se = np.sqrt(dispersion * squared_norms(frame.predictor.design.take(gone), span.root))
+    shares = np.linspace(-1, 1, 81)[:, None]
+    k = shares * np.sqrt(np.fmin(squares[gone], 1e4))
+    moved = elementwise.unit_deviance(family, np.tile(y[gone], 81), (eta[gone] + k * se).ravel())
+    squares[gone] = np.fmin.reduce(weights[gone] * moved.reshape(k.shape) / dispersion + k**2)
+    t = np.sqrt(np.maximum(np.nan_to_num(squares, nan=np.inf), 0))
+    return _Deletion(gone, coef, working, dispersion, t)
+
+
+def _local_sd(exam: Examination, found: _Deletion) -> float:
+    """The spread of the group's neighbours, along any variable with which it clearly changes."""
+    kept, largest = ~found.gone, 1.0
+    t, count = found.t[kept], max(8, kept.sum() // 5)
+    fitted = times(found.working.span.design, np.nan_to_num(found.coef))
+    for values in (fitted, *(regressor.values for regressor in exam.regressors)):
+        distance = np.abs(values[kept] - np.median(values[found.gone]))
+        near = distance <= np.partition(distance, count)[count]
+        if (t[near].mean() - t.mean()) * np.sqrt(near.sum()) > 2 * t.std():
+            largest = max(largest, np.sqrt(np.mean(t[near] ** 2)))
+    return largest
+
+
+def _judge(exam: Examination, fit: GLMFit, found: _Deletion) -> bool:
+    gone, span, t = found.gone, found.working.span, found.t
+    hidden = gone & (np.abs(exam.studentized) <= exam.outlier_bound)
+    # A long tail or a curve leaves no gap, and its furthest rows show one by one.
+    if hidden.sum() < max(2, gone.sum() / 2) or np.median(t[hidden]) < _GAP * t[~gone].max():
+        return False
+    if (sd := _local_sd(exam, found)) > 1 and np.median(t[hidden]) < _GAP * exam.outlier_bound * sd:
+        return False
+    change = np.nan_to_num(fit.coef.to_numpy() - found.coef)
+    shift = span.scale * times(span.design, change)
+    cook = span.copies @ shift**2 / (span.rank * found.dispersion)
+    se = np.sqrt(found.dispersion) * np.linalg.norm(span.root, axis=1)
+    moves = np.abs(change) / np.where(se > 0, se, np.inf)
+    if (intercept := fit._frame.predictor.intercept) is not None and moves.sum() > moves[intercept]:
+        moves[intercept] *= np.delete(moves, intercept).max() < 2
+    j, rows = np.argmax(moves), np.flatnonzero(gone)[np.argsort(-t[gone])]
+    evidence = (
+        f"In standard errors, a refit without them misses {exam.name_rows(rows, t)}. It moves "
+        f"{fit.coef.index[j]} from {fit.coef.iloc[j]:.3g} to {found.coef[j]:.3g}, and their joint "
+        f"Cook's distance is {cook:.3g}"
+    )
+    rival = mean.accounts_for(exam, found.working, gone) if cook > 1 else None
+    if not exam.judge("masked rows", np.nan, evidence, large=cook > 1, explained=rival):
+        return False
+    exam.report(
+        f"{len(rows):,} rows lie far from what the others say, and hide each other.",
+        "They pull the fit to themselves, so neither their residuals nor deleting one at a time "
+        "shows them. The estimates describe neither these rows nor the rest.",
+        "Look for what these rows share: a mistake, another population, or a range to which the "
+        "model does not extend. Report the fit with and without them.",
+        calls.without_rows(fit, exam.positions(rows), "masked rows"),
+        rows,
+    )
+    return True
