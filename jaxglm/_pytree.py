@@ -20,7 +20,8 @@ def record(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 
     JAX rebuilds a record without calling ``__init__``, so ``__post_init__`` may check its
-    arguments without meeting JAX's placeholders.
+    arguments without meeting JAX's placeholders. The trace of a user's code that
+    `families.frozen` attaches is part of the structure.
     """
     cls = dataclasses.dataclass(frozen=True, repr=cls.__repr__ is object.__repr__)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
@@ -29,11 +30,14 @@ def record(cls: type[T]) -> type[T]:
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         values = node.__dict__
-        return [values[name] for name in traced], tuple(values[name] for name in fixed)
+        structure = *(values[name] for name in fixed), values.get("_trace")
+        return [values[name] for name in traced], structure
 
     def unflatten(structure: tuple[Any, ...], leaves: Any) -> T:
         node = object.__new__(cls)
-        node.__dict__.update(zip(fixed + traced, (*structure, *leaves), strict=True))
+        node.__dict__.update(zip(fixed + traced, (*structure[:-1], *leaves), strict=True))
+        if structure[-1] is not None:
+            node.__dict__["_trace"] = structure[-1]
         return node
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)

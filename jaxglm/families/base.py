@@ -13,6 +13,9 @@ from jax import Array
 from jaxglm._pytree import replace
 from jaxglm.errors import InputError
 from jaxglm.families.links import IDENTITY, Link, Power, Rescaled, as_link, link_onto
+from jaxglm.families.numerical import Density
+from jaxglm.families.totals import check_total
+from jaxglm.special.arguments import broadcast_floats
 
 
 class Parameter(NamedTuple):
@@ -61,6 +64,13 @@ class Support(NamedTuple):
     def on_edge(self, y: Any) -> Any:
         return (y <= self.lower) | (y >= self.upper)
 
+    def inside(self, discrete: bool) -> float:
+        """A response that is allowed, to stand in for one whose result is not used."""
+        if discrete and math.isfinite(self.lower):
+            return self.lower
+        options = 1, self.upper - 1, self.lower + 1, (self.lower + self.upper) / 2
+        return next(y for y in options if self.lower < y < self.upper)
+
 
 REAL = Support("finite")
 POSITIVE = Support("positive", 0)
@@ -76,9 +86,9 @@ class Family:
     which keeps the tails accurate.
 
     A subclass defines `log_prob`, and may add `mean`, `response_variance`, `log_tails` and
-    `sample`. Or, where Var(y) = φ V(μ) / w, it defines `variance` and `unit_deviance`, to which a
-    distribution adds `saturated_log_prob`, `log_tails` and `sample`. Scores and information follow
-    by automatic differentiation.
+    `sample`; the last three are otherwise integrated from it. Or, where Var(y) = φ V(μ) / w, it
+    defines `variance` and `unit_deviance`, to which a distribution adds `saturated_log_prob`,
+    `log_tails` and `sample`. Scores and information follow by automatic differentiation.
     """
 
     #: Given as a name or an object; always an object once the family is built.
@@ -134,6 +144,9 @@ class Family:
         """Refuse unless tails, draws and moments are sound at these predictors. On the host."""
         if not self.has_likelihood:
             raise self._no_distribution()
+        if not self.has_deviance and type(self).log_tails is Family.log_tails:
+            known = self if self.dispersion is not None else self.with_values({"dispersion": 1.0})
+            check_total(known, eta, own_tails=False)
 
     def arguments(self) -> dict[str, Any]:
         """What the class takes to build this family again."""
@@ -146,6 +159,8 @@ class Family:
 
     def response_variance(self, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
         """Var(y). Weights that multiply the log-likelihood leave it as it is."""
+        if not self.has_deviance:
+            return self.numerical(eta, dispersion, weights).variance()
         spread = dispersion if self.weights_are == "multipliers" else dispersion / weights
         return spread * self.variance(self.link.inverse(eta))
 
@@ -177,20 +192,43 @@ class Family:
         self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0
     ) -> tuple[Array, Array]:
         """log P(Y ≤ y) and log P(Y > y)."""
-        raise self._no_distribution()
+        y, eta = broadcast_floats(y, eta, dispersion, weights, *jax.tree.leaves(self))[:2]
+        return self.numerical(eta, dispersion, weights).log_tails(y)
 
     def sample(self, key: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
         """Draw a response for each element of `eta`."""
-        raise self._no_distribution()
+        return self.numerical(eta, dispersion, weights).sample(key)
+
+    def numerical(self, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Density:
+        """The distribution, known by `log_prob` alone. It is not for a family with a deviance."""
+        if self.has_deviance or not self.has_likelihood:
+            raise self._no_distribution()
+        weights = 1.0 if self.weights_are == "multipliers" else weights
+        eta = broadcast_floats(eta, dispersion, weights, *jax.tree.leaves(self))[0]
+        family, *held = jax.lax.stop_gradient((self, eta, dispersion, weights))
+        return Density(
+            lambda y: self.log_prob(y, eta, dispersion, weights),
+            lambda y: family.log_prob(y, *held),
+            self.link.inverse(held[0]),
+            *(self.support.lower, self.support.upper, self.discrete),
+            held[2] if self.weights_are == "trials" else 1.0,
+        )
 
     def information(self, eta: Array) -> Array:
         """The expected information about η at unit weight and dispersion: (dμ/dη)² / V(μ)."""
+        if not self.has_deviance:
+            ones = jnp.ones_like(eta)
+            return self.numerical(eta).expectation(
+                lambda y: jax.jvp(lambda eta: self.log_prob(y, eta), (eta,), (ones,))[1] ** 2
+            )
         mu, slope = jax.jvp(self.link.inverse, (eta,), (jnp.ones_like(eta),))
         variance = self.variance(mu)
         return slope * (slope / jnp.where(variance > 0, variance, 1))
 
     def pearson_residual(self, y: Array, eta: Array) -> Array:
-        """(y − μ) / √V(μ)."""
+        """(y − μ) / √V(μ), or without a deviance (y − E(y)) / sd(y)."""
+        if not self.has_deviance:
+            return (y - self.mean(eta)) / jnp.sqrt(self.response_variance(eta))
         mu = self.link.inverse(eta)
         return (y - mu) / jnp.sqrt(jnp.where(y == mu, 1, self.variance(mu)))
 
@@ -242,7 +280,7 @@ class Family:
 
     def _check_number(self, parameter: Parameter, wanted: str) -> None:
         """Refuse a value outside the parameter's range, and store it as a plain float."""
-        value = getattr(self, parameter.name)
+        value = self.value_of(parameter.name)
         if value is None or isinstance(value, jax.core.Tracer):
             return
         numeric = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
@@ -251,7 +289,7 @@ class Family:
                 f"{self.name} needs {parameter.name} to be {wanted}, not {value!r}. "
                 "Leave it None to estimate it."
             )
-        object.__setattr__(self, parameter.name, float(value))
+        vars(self)[parameter.name] = float(value)
 
     def _no_distribution(self) -> InputError:
         return InputError(

@@ -31,12 +31,16 @@ def censored_log_prob(
     ``intervals=False`` promises that no row has two different finite bounds inside the support,
     which halves the work; a row that breaks the promise gets NaN.
     """
+    multiplier = 1
+    if family.weights_are == "multipliers":
+        multiplier, weights = weights, 1.0
     exact = lower == upper
     if family.discrete:
         lower, upper = _whole_counts(family, lower, upper, weights, exact)
     no_lower, no_upper = lower <= family.support.lower, upper >= family.support.upper
     # An open end borrows the other bound, so that no infinity is ever differentiated.
-    spare = jnp.where(no_lower, jnp.where(no_upper & ~exact, 1, upper), lower)
+    inside = 1 if family.has_deviance else family.support.inside(family.discrete)
+    spare = jnp.where(no_lower, jnp.where(no_upper & ~exact, inside, upper), lower)
     lower, upper = jnp.where(no_lower, spare, lower), jnp.where(no_upper, spare, upper)
     before = _previous(family, lower, weights)
     two_sided = ~(no_lower | no_upper | exact)
@@ -51,10 +55,10 @@ def censored_log_prob(
         log_cdf, log_sf = family.log_tails(limit, eta, dispersion, weights)
         log_mass = jnp.where(no_lower, log_cdf, log_sf) * jnp.where(two_sided, jnp.nan, 1)
     log_mass = jnp.where(no_lower & no_upper, 0, log_mass)
-    if family.weights_are == "multipliers":
-        log_mass *= weights
     if family.discrete or not intervals:
-        return jnp.where(exact, family.log_prob(spare, eta, dispersion, weights), log_mass)
+        return multiplier * jnp.where(
+            exact, family.log_prob(spare, eta, dispersion, weights), log_mass
+        )
 
     # Two Gauss-Legendre nodes integrate a narrow interval. For an exact row they coincide.
     width = jnp.where(narrow, upper - lower, 0)
@@ -62,7 +66,8 @@ def censored_log_prob(
     nodes = jnp.stack([lower + inset, lower + width - inset])
     first, second = family.log_prob(nodes, eta, dispersion, weights)
     average = first + jnp.log((1 + jnp.exp(jnp.where(narrow, second - first, 0))) / 2)
-    return jnp.where(exact | narrow, average + jnp.log(jnp.where(narrow, width, 1)), log_mass)
+    average += jnp.log(jnp.where(narrow, width, 1))
+    return multiplier * jnp.where(exact | narrow, average, log_mass)
 
 
 def response_mean(family: Family, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
@@ -88,6 +93,13 @@ def truncated_moments(
             family, lower, upper, eta, dispersion, weights, intervals=intervals
         )
 
+    if not family.has_deviance:
+        plain, exact = log_mass(eta), lower == upper
+        if family.discrete:
+            lower, upper = _whole_counts(family, lower, upper, weights, exact)
+        density = family.numerical(jnp.broadcast_to(eta, plain.shape), dispersion, weights)
+        mean = density.mean(jnp.where(exact, -jnp.inf, lower), jnp.where(exact, jnp.inf, upper))
+        return plain, jnp.where(exact, lower, mean)
     if isinstance(family, LogNormal):
         # y times the density is E(Y) times the density whose log has a mean larger by φ / w.
         tilted = family.link(jnp.exp(family.link.log_inverse(eta) + dispersion / weights))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxglm.errors import InputError
+from jaxglm.families.frozen import Trace
 from jaxglm.families.links import Link
 
 #: Stands for log 0. A row whose response is at that end then costs nothing, and any other row
@@ -35,13 +36,13 @@ class CustomLink(Link):
 
     # Compiled programs are looked up by equality, so it must see a subclass's constants.
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and vars(other) == vars(self)
+        return type(other) is type(self) and _constants(other) == _constants(self)
 
     def __hash__(self) -> int:
-        return hash((type(self), *sorted(vars(self))))
+        return hash((type(self), *sorted(_constants(self))))
 
     def __repr__(self) -> str:
-        constants = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        constants = ", ".join(f"{name}={value!r}" for name, value in _constants(self).items())
         return f"{type(self).__name__}({constants})"
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -99,8 +100,17 @@ class _Table(NamedTuple):
     mu: np.ndarray
 
 
-@functools.lru_cache(maxsize=64)
+def _constants(link: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(link).items() if name != "_trace"}
+
+
 def _table(link: CustomLink, dtype: Any) -> _Table:
+    # Only the inverse is traced here: the link's other methods may need this table.
+    return _tabulate(link, dtype, vars(link).get("_trace") or Trace(link, ["inverse"], []))
+
+
+@functools.lru_cache(maxsize=64)
+def _tabulate(link: CustomLink, dtype: Any, trace: Trace) -> _Table:
     name, sizes = type(link).__name__, 2.0 ** np.arange(-50, 61)
     eta = np.concatenate([-sizes[::-1], [0], sizes]).astype(dtype)
     try:

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,8 @@ class VarianceFunction(Variance):
     bounds: Any = static(default=None, kw_only=True)
     support: Any = static(default="positive", kw_only=True)
     nodes: int = static(default=NODES, kw_only=True)
+
+    _calls_user: ClassVar = ("__call__",)
 
     def __post_init__(self) -> None:
         names = _parameter_names(self.function)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
+from jaxglm.families.frozen import frozen
 from jaxglm.families.variance import Variance
 
 F = TypeVar("F", bound=Family)
@@ -39,11 +40,14 @@ def register(cls: type[F]) -> type[F]:
 
 
 def as_family(family: Family | type[Family] | str) -> Family:
-    """The family itself, or the default instance of a class or of a name such as "poisson"."""
+    """The family, or the default instance of a class or of a name such as "poisson".
+
+    Any code of the user's in it is frozen as it is now.
+    """
     if isinstance(family, type) and issubclass(family, Family):
         family = family()
     if isinstance(family, Family):
-        return family
+        return frozen(family)
     named = {_plain(name): cls for name, cls in built_in().items() if _has_default(cls)}
     if not isinstance(family, str) or _plain(family) not in named:
         raise InputError(
