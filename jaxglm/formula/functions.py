@@ -168,7 +168,7 @@ def _spline(name: str) -> Callable[..., Any]:
         degree = ("degree",) if name == "bs" else ()
         given = dict(zip(("df", "knots", *degree), arguments, strict=False)) | keywords
         if not keywords["_state"]:
-            for width in (given.get("df"), np.size(given.get("knots")), given.get("degree")):
+            for width in (given.get("df"), np.size(given.get("knots", 0)), given.get("degree")):
                 _check_basis(x, width)
         return resolve(Borrowed(name))(x, *arguments, **keywords)
 
