@@ -53,6 +53,18 @@ class Column:
             return self.values
         return np.where(self.missing, np.nan, self.values)
 
+    def as_written(self) -> Self:
+        """Short floats as the decimals that they were made from, where those have few digits."""
+        if self.bits == 64 or self.values.dtype.kind != "f":
+            return self
+        short = np.finfo(f"float{self.bits}")
+        with np.errstate(all="ignore"):
+            places = short.precision - 1 - np.floor(np.log10(np.abs(self.values)))
+            up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
+            decimals = np.rint(self.values * up / down) * down / up
+            same = decimals.astype(short.dtype) == self.values
+        return dataclasses.replace(self, values=np.where(same, decimals, self.values))
+
     def labels(self) -> np.ndarray:
         """The values as the user knows them, NaN or None where missing."""
         if self.levels is None:

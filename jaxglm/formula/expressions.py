@@ -33,6 +33,11 @@ SUMMARIES = frozenset(
     for name in ("max", "mean", "median", "min", "percentile", "quantile", "sd", "std", "var")
     for prefix in ("", "nan")
 )
+_JUMPS = frozenset(
+    {"between", "ceil", "ceiling", "cut", "digitize", "floor", "isin", "map", "as.integer", "trunc"}
+    | {"eq", "ne", "lt", "le", "gt", "ge", "equal", "not_equal"}
+    | {"greater", "greater_equal", "less", "less_equal"}
+)
 _FROM_R = {
     "%in%": "np.isin(x, [1, 2])",
     "%%": "%",
@@ -176,6 +181,8 @@ class Program(ast.NodeTransformer):
         The first part that is more than operators, literals and calls of plain names.
     spares_inputs : bool
         Whether it may have a value although an input is missing.
+    jumps : bool
+        Whether it has thresholds, at which the last digit of an input matters.
     """
 
     def __init__(self, root: ast.expr) -> None:
@@ -186,6 +193,7 @@ class Program(ast.NodeTransformer):
         nodes = list(ast.walk(root))
         self.attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
         self.spares_inputs = any(callee(n) in TESTS or operands(n) or junction(n) for n in nodes)
+        self.jumps = any(isinstance(n, ast.Compare) or callee(n) in _JUMPS for n in nodes)
         self.has_text = any(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in nodes)
         self.unusual = first_unusual(root)
         self._local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {

@@ -1,6 +1,7 @@
 """The functions and constants that every formula can use."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any
@@ -72,6 +73,9 @@ def _factor(x: Any, levels: Any = None) -> AsFactor:
 
 
 def _relevel(x: Any, ref: Any) -> AsFactor:
+    if isinstance(ref, str):  # R's levels are text, also those of numbers
+        _, levels = _column(x).factorize()
+        ref = next((level for level in levels if str(level) == ref), ref)
     return _C(x, resolve(Borrowed("Treatment"))(ref))
 
 
@@ -250,8 +254,8 @@ FUNCTIONS: dict[str, Any] = {
     "asin": np.arcsin,
     "acos": np.arccos,
     "atan": np.arctan,
-    "pmin": lambda x, y: np.minimum(x, y),
-    "pmax": lambda x, y: np.maximum(x, y),
+    "pmin": lambda x, y, *more: functools.reduce(np.minimum, more, np.minimum(x, y)),
+    "pmax": lambda x, y, *more: functools.reduce(np.maximum, more, np.maximum(x, y)),
     "ifelse": lambda test, yes, no: np.where(test, yes, no),
     "c": lambda *values: list(values),
     "mean": lambda x: np.mean(x),

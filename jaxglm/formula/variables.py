@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import difflib
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -286,9 +287,8 @@ class Variable:
                 if not means_text:
                     check_not_numbers(column, rows.describe)
             hint = backtick_hint(self.expression.text, rows.table.names)
-            raise InputError(
-                f"Cannot compute {self.name}: {str(error).rstrip('.')}.{hint}"
-            ) from error
+            cause = re.sub(r"^(_\w+|<lambda>)\(\)", "the function", str(error)).rstrip(".")
+            raise InputError(f"Cannot compute {self.name}: {cause}.{hint}") from error
         if compared_nan and part is None and not self._on_all_rows:
             self.check_finite(np.where(self._gaps(rows, strict=True), np.nan, 0), rows)
         return result
@@ -299,6 +299,8 @@ class Variable:
             return pd.to_datetime(series) if series.dtype == object else series
         if column.levels is not None:
             return column if role == "label" and self._is_plain else column.series()
+        if role == "value" and self.expression.program.jumps:
+            column = column.as_written()
         as_given = role == "label" or column.kind == "flag"
         # A copy, since a function may write into its argument.
         values = (column.labels() if as_given else column.floats()).copy()

@@ -43,6 +43,8 @@ def column(term, **columns):
         ("as.numeric(as.factor(x))", [1, 2, 3]),
         ("as.numeric(factor(x, levels=c(12, 3, 7)))", [2, 3, 1]),
         ("as.numeric(as.character(factor(x)))", [3, 7, 12]),
+        ("pmax(x, 4, 15 - x)", [12, 8, 12]),
+        ("1 + relevel(as.factor(x), '12')", [0, 1, 0]),
         ("I(~(x > 5))", [1, 0, 0]),
         ("boxcox(x, 0)", np.log([3, 7, 12])),
         ("first_aid(x, 'count')", np.sqrt([3, 7, 12])),

@@ -97,6 +97,26 @@ def test_a_short_float_at_a_limit_is_censored(left_side, dtype):
         assert_array_equal(response.lower < response.upper, LOW)
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(y * 10 > 1)",
+        "np.isin(y, [0.1, 0.9])",
+        "I(y.between(0.1, 0.3))",
+        "floor(10 * y)",
+        "I(y > 0.3)",
+    ],
+)
+def test_a_float32_meets_a_threshold_as_it_was_written(term):
+    wide, short = ({"z": TOBIT, "y": TOBIT.astype(dtype)} for dtype in (float, np.float32))
+    expected = build_frame(f"z ~ {term}", wide)
+    for design in (
+        build_frame(f"z ~ {term}", short).predictor.design,
+        expected.new_rows(short).design,
+    ):
+        assert_array_equal(design.numeric, expected.predictor.design.numeric)
+
+
 def test_the_next_float32_is_not_at_the_limit():
     y = np.float32([0.1, np.nextafter(np.float32(0.1), 1), 1])
     response = build_frame("censored(y, left=0.1) ~ 1", {"y": y}).response

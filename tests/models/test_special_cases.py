@@ -24,10 +24,9 @@ def simulated(seed):
 def test_no_censoring_and_one_component_are_the_glm(family, seed):
     data, terms = simulated(seed), " ~ x + offset(log(exposure))"
     plain = jg.glm("y" + terms, data, family)
-    for fit in (
-        jg.censored_glm("censored(y, left=0.5)" + terms, data, family),
-        jg.mixture("y" + terms, data, family, components=1),
-    ):
+    with pytest.warns(jg.DataWarning, match="No row of"):
+        censored = jg.censored_glm("censored(y, left=0.5)" + terms, data, family)
+    for fit in (censored, jg.mixture("y" + terms, data, family, components=1)):
         assert_allclose(np.ravel(fit.coef), plain.coef, rtol=1e-8)
         assert_allclose([fit.loglik, fit.aic], [plain.loglik, plain.aic], rtol=1e-10)
         new = {"x": [0, 0], "exposure": [1, 10]}
@@ -41,7 +40,7 @@ def test_threads_give_the_results_of_one():
         data = simulated(seed)
         fits = [
             jg.glm("y ~ x", data, "poisson"),
-            jg.censored_glm("censored(y, left=0.5) ~ x", data, "poisson"),
+            jg.censored_glm("censored(y, left=6) ~ x", data, "poisson"),
             jg.mixture("y ~ x", data, "poisson", components=1),
             jg.random_intercept("y ~ x", data, "poisson", group="site"),
         ]
