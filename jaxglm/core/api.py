@@ -16,6 +16,7 @@ from jaxglm.engine.density import solve_density
 from jaxglm.engine.design import Design
 from jaxglm.engine.glm import Hints, Solution, solve
 from jaxglm.engine.glm_objective import Rows
+from jaxglm.engine.namespace import tracing
 from jaxglm.engine.status import Status as Status
 from jaxglm.engine.variance_search import needs_search, solve_with_variance
 from jaxglm.errors import InputError
@@ -23,6 +24,7 @@ from jaxglm.families import Family, as_family
 from jaxglm.families.custom import CustomFamily
 
 
+@tracing()
 def fit(
     X: Any,
     y: Any,
@@ -78,6 +80,7 @@ def ridge_vector(design: Design, rows: Rows, ridge: Any) -> Array | None:
     return jnp.where(constant & (largest != 0), 0, ridge)
 
 
+@tracing()
 def log_likelihood(
     coef: Any,
     X: Any,
@@ -105,6 +108,7 @@ def log_likelihood(
     return jnp.sum(copies * family.log_prob(y, eta, dispersion, weights))
 
 
+@tracing()
 def fisher_information(
     coef: Any,
     X: Any,

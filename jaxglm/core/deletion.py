@@ -1,12 +1,14 @@
 """All three gears as one pure function."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import replace
 from jaxglm.core.api import fit_problem
 from jaxglm.core.arrays import as_problem
@@ -18,6 +20,7 @@ from jaxglm.engine.design import Design, dot
 from jaxglm.engine.glm import Hints, Solution, solve
 from jaxglm.engine.glm_objective import GLMObjective, Rows
 from jaxglm.engine.glm_start import with_valid_responses
+from jaxglm.engine.namespace import tracing
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.families import Family, as_family
 
@@ -43,6 +46,7 @@ class LeaveOneOut(NamedTuple):
     status: Array
 
 
+@tracing()
 def leave_one_out(
     X: Any,
     y: Any,
@@ -64,7 +68,7 @@ def leave_one_out(
     return _leave_one_out(design, rows, as_family(family), tol)
 
 
-@jax.jit
+@partial(compiled, up_to=0)
 def _leave_one_out(design: Design, rows: Rows, family: Family, tol: Any) -> LeaveOneOut:
     (n, p), rows = design.shape, with_valid_responses(rows)
     family = jax.tree.map(lambda leaf: jnp.asarray(leaf, rows.y.dtype), family)

@@ -1,11 +1,13 @@
 """Passes over rows in blocks that stay in the cache, so that no temporary grows with n."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+
+from jaxglm.engine.namespace import xp
 
 
 def block_size(width: int) -> int:
@@ -32,7 +34,10 @@ def scan_rows(
     function: Callable[[Any], tuple[Any, Any]], rows: Any, width: int, fewest: int = 0
 ) -> tuple[Any, Any]:
     """`sum_rows` of a function that returns its sums, and also values for each row to join."""
-    n, size = jax.tree.leaves(rows)[0].shape[0], max(_pass_size(width), fewest)
+    n = jax.tree.leaves(rows)[0].shape[0]
+    if not xp.traced:
+        return _loop_blocks(function, rows, n, max(block_size(4 * width), 256, fewest))
+    size = max(_pass_size(width), fewest)
     if n <= max(size, block_size(4 * width)):
         return function(rows)
     # Each device sums its own rows, so sharded rows never move: only the sums do.
@@ -42,6 +47,17 @@ def scan_rows(
         sums, values = jax.vmap(lambda shard: _scan_blocks(function, shard, size))(shards)
         return jax.tree.map(lambda a: a.sum(axis=0, dtype=a.dtype), sums), _joined(values)
     return _scan_blocks(function, rows, size)
+
+
+def _loop_blocks(function: Callable[[Any], Any], rows: Any, n: int, size: int) -> tuple[Any, Any]:
+    if n <= size:
+        return function(rows)
+    total, values = None, []
+    for start in range(0, n, size):
+        sums, own = function(jax.tree.map(itemgetter(slice(start, start + size)), rows))
+        total = jax.tree.map(xp.add, total, sums) if start else sums
+        values.append(own)
+    return total, jax.tree.map(lambda *parts: xp.concatenate(parts), *values)
 
 
 def _scan_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> tuple[Any, Any]:
@@ -55,16 +71,16 @@ def _scan_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> tuple[
 
     def add(total: Any, start: Array) -> tuple[Any, Any]:
         sums, values = function(block(start))
-        return jax.tree.map(jnp.add, total, sums), values
+        return jax.tree.map(xp.add, total, sums), values
 
-    starts = size * jnp.arange(n // size)
+    starts = size * xp.arange(n // size)
     if n % size == 0:
-        zeros = jax.tree.map(jnp.zeros_like, function.eval_shape(block(0))[0])
+        zeros = jax.tree.map(xp.zeros_like, function.eval_shape(block(0))[0])
         total, values = jax.lax.scan(add, zeros, starts)
         return total, _joined(values)
     total, last = function(block(n - n % size, n % size))
     total, values = jax.lax.scan(add, total, starts)
-    return total, jax.tree.map(lambda *parts: jnp.concatenate(parts), _joined(values), last)
+    return total, jax.tree.map(lambda *parts: xp.concatenate(parts), _joined(values), last)
 
 
 def _joined(blocks: Any) -> Any:

@@ -2,15 +2,16 @@
 
 from typing import Any, Literal
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxglm._compile import compiled
+from jaxglm._compile import staged
 from jaxglm._pytree import record, static
 from jaxglm.engine.basis import Basis, find_basis
 from jaxglm.engine.design import Design
 from jaxglm.engine.glm_objective import GLMObjective, Rows
-from jaxglm.engine.glm_start import choose_start, typical_predictor
+from jaxglm.engine.glm_start import choose_start, initial_values, typical_predictor
+from jaxglm.engine.kernel import on_rows
+from jaxglm.engine.namespace import xp
 from jaxglm.engine.objective import Designs, Predictors, RowObjective
 from jaxglm.engine.tobit import tobit_derivatives
 from jaxglm.families.base import Family
@@ -19,7 +20,7 @@ from jaxglm.families.continuous import Gaussian
 from jaxglm.families.links import IDENTITY, Log, Power
 from jaxglm.families.lognormal import LogNormal
 
-#: The most general kind of row in the data. Each step up compiles a larger program.
+#: The most general kind of row in the data. Each step up makes a larger kernel.
 Censoring = Literal["none", "one-sided", "intervals"]
 
 
@@ -57,14 +58,14 @@ class CensoredObjective(RowObjective):
         """The family and φ, from the entries of θ after the coefficients."""
         dispersion = self.family.dispersion
         if dispersion is None:
-            dispersion, parameters = jnp.exp(parameters[0]), parameters[1:]
+            dispersion, parameters = xp.exp(parameters[0]), parameters[1:]
         values = {p.name: v for p, v in zip(self.family.estimated, parameters, strict=True)}
         return self.family.with_values(values), dispersion
 
     def row_loss(self, eta: Predictors, rows: BoundedRows) -> Array:
         family, dispersion = self.unpack(eta[1:])
         live = rows.frequencies > 0
-        mean = jnp.where(live, eta[0] + rows.offset, self.anchor)
+        mean = xp.where(live, eta[0] + rows.offset, self.anchor)
         if self.censoring == "none":
             log_prob = family.log_prob(rows.lower, mean, dispersion, rows.weights)
         else:
@@ -73,22 +74,22 @@ class CensoredObjective(RowObjective):
                 intervals=self.censoring == "intervals",
             )
         if self.barrier is not None:
-            log_prob += self.barrier * jnp.log(mean)
-        return jnp.where(live, -rows.frequencies * log_prob, 0)
+            log_prob += self.barrier * xp.log(mean)
+        return xp.where(live, -rows.frequencies * log_prob, 0)
 
-    def derivatives(self, eta: Predictors, rows: BoundedRows, order: int) -> list[Array]:
+    def row_derivatives(self, eta: Predictors, rows: BoundedRows, order: int) -> list[Array]:
         normal = is_normal_in_predictor(self.family) and self.family.dispersion is None
         if not (normal and self.censoring == "one-sided" and order == 2):
-            return RowObjective.derivatives(self, eta, rows, order)
-        side = 1.0 * (rows.upper == jnp.inf) - 1.0 * (rows.lower == -jnp.inf)
-        y, jacobian = jnp.where(side < 0, rows.upper, rows.lower), 0.0
+            return RowObjective.row_derivatives(self, eta, rows, order)
+        side = 1.0 * (rows.upper == xp.inf) - 1.0 * (rows.lower == -xp.inf)
+        y, jacobian = xp.where(side < 0, rows.upper, rows.lower), 0.0
         if isinstance(self.family, LogNormal):
-            y = jnp.log(y)
-            jacobian = jnp.where(side == 0, y, 0)  # type: ignore[assignment]
+            y = xp.log(y)
+            jacobian = xp.where(side == 0, y, 0)  # type: ignore[assignment]
         live = rows.frequencies > 0
-        residual = jnp.where(live, y - eta[0] - rows.offset, 0)
+        residual = xp.where(live, y - eta[0] - rows.offset, 0)
         loss, *higher = tobit_derivatives(residual, side, eta[1], rows.weights)
-        return [rows.frequencies * jnp.array(part) for part in (loss + jacobian, *higher)]
+        return [rows.frequencies * xp.array(part) for part in (loss + jacobian, *higher)]
 
 
 def is_normal_in_predictor(family: Family) -> bool:
@@ -106,25 +107,30 @@ def needs_positive_predictor(family: Family) -> bool:
     return isinstance(link, Power) and family.support.upper > 1
 
 
-@compiled
+@staged
 def prepare(design: Design, rows: Rows, family: Family) -> tuple[Basis, Design, Array, Array]:
     """The working basis and design, an anchor and a start, from stand-in values `rows.y`."""
     weights = rows.weights * rows.frequencies
     basis = find_basis(design, weights)
     working, anchor = basis.apply(design), typical_predictor(rows, family)
     # The family's parameters are held, so that only deviances are compared.
-    held = family.with_values(family.initial_values(rows.y, None, rows.weights, rows.frequencies))
+    held = family.with_values(initial_values(rows, family, None))
     objective = GLMObjective.of(working, rows, held, anchor)
-    none = jnp.zeros(0, weights.dtype)
-    coef = choose_start(objective, basis, weights, none, jnp.full_like(weights, jnp.nan))
+    none = xp.zeros(0, weights.dtype)
+    coef = choose_start(objective, basis, weights, none, xp.full_like(weights, xp.nan))
 
     eta, _ = objective.unpack((working.matvec(coef),), rows)
-    values = family.initial_values(rows.y, eta, rows.weights, rows.frequencies)
+    values = initial_values(rows, family, eta)
     others = [values[parameter.name] for parameter in family.estimated]
     if family.dispersion is None:
-        spread = jnp.sum(weights * held.unit_deviance(rows.y, eta)) / jnp.sum(rows.frequencies)
+        deviance, variance = on_rows(_spreads, held, rows.y, eta)
+        spread = xp.sum(weights * deviance) / xp.sum(rows.frequencies)
         # The stand-ins may fit perfectly although the bounds do not.
-        size = jnp.sum(weights * rows.y**2 / held.variance(rows.y)) / jnp.sum(rows.frequencies)
-        usable = spread > jnp.finfo(weights.dtype).eps ** 1.75 * size
-        others.insert(0, jnp.log(jnp.where(usable, spread, jnp.where(size > 0, size, 1))))
-    return basis, working, anchor, jnp.append(coef, jnp.array(others, weights.dtype))
+        size = xp.sum(weights * rows.y**2 / variance) / xp.sum(rows.frequencies)
+        usable = spread > xp.finfo(weights.dtype).eps ** 1.75 * size
+        others.insert(0, xp.log(xp.where(usable, spread, xp.where(size > 0, size, 1))))
+    return basis, working, anchor, xp.append(coef, xp.array(others, weights.dtype))
+
+
+def _spreads(family: Family, y: Array, eta: Array) -> tuple[Array, Array]:
+    return family.unit_deviance(y, eta), family.variance(y)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglm._compile import FEW_ROWS, HOST_ROWS, suits_host
 from jaxglm._devices import batch_devices, is_spreading, shard_batch, shard_rows, whole_rounds
 from jaxglm._runtime import precision_was_chosen
 
@@ -25,18 +26,22 @@ def map_chunks(
     advance: Callable[[int], object] = lambda count: None,
     *,
     threads: bool = False,
+    n: int | None = None,
 ) -> Any:
     """`function(*arguments)` as NumPy arrays. Every array in and out has the same m ≥ 1 rows.
 
-    Ask for `threads` only if `function` does not need `batched_lapack`.
+    Ask for `threads` only if `function` does not need `batched_lapack`. Give the data's
+    number of rows `n` if it is staged for `FEW_ROWS`: NumPy needs no chunks of equal size.
     """
     assert precision_was_chosen()
     m, devices = len(jax.tree.leaves(arguments)[0]), batch_devices()
-    size = whole_rounds(size)
+    size, on_host = whole_rounds(size), n is not None and suits_host(n, FEW_ROWS)
 
     def run(start: int) -> Any:
         stop = start + size
-        rows = slice(start, stop) if stop <= m else np.arange(start, stop).clip(max=m - 1)
+        rows = (
+            slice(start, stop) if on_host or stop <= m else np.arange(start, stop).clip(max=m - 1)
+        )
         with nullcontext() if threads else batched_lapack:
             chunk = function(*shard_batch(jax.tree.map(lambda a: a[rows], arguments)))
             return jax.tree.map(lambda a: np.asarray(a)[: m - start], chunk)
@@ -52,7 +57,7 @@ def map_chunks(
     fill(0, first)
     starts = range(size, m, size)
     # Work that is spread over devices needs no threads, and its exchanges must keep their order.
-    chunks = map_threads(run, starts) if threads and devices == 1 else map(run, starts)
+    chunks = (map_threads if threads and devices == 1 and not on_host else map)(run, starts)
     for start, chunk in zip(starts, chunks, strict=True):
         fill(start, chunk)
     return result
@@ -77,12 +82,20 @@ def map_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterato
         yield from pool.map(run, items)
 
 
-def split_rows(tree: Any) -> list[Any]:
+def for_passes(tree: Any, n: int) -> Any:
+    """Data of n rows, placed where many passes that are staged for `FEW_ROWS` will read them."""
+    return tree if suits_host(n, FEW_ROWS) else jax.device_put(tree)
+
+
+def split_rows(tree: Any, rows: int = HOST_ROWS) -> list[Any]:
     """NumPy arrays with padded rows, in parts that are ready for many passes.
 
-    On a CPU these are equal views, one for each thread, which JAX reads where they lie.
+    On a CPU these are equal views, one for each thread, which JAX reads where they lie. Up to so
+    many `rows` there is one part, for NumPy.
     """
     n = len(jax.tree.leaves(tree)[0])
+    if suits_host(n, rows):
+        return [tree]
     if jax.default_backend() != "cpu" or is_spreading() or not jax.enable_x64.value:
         return [jax.device_put(shard_rows(tree))]
     size = n if n < 8192 else n // _threads()

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import jax
 from jax import Array
 
-from jaxglm._compile import compiled
 from jaxglm.engine.design import dot
-from jaxglm.engine.newton import Box, Evaluation, Minimum, minimize
+from jaxglm.engine.namespace import each
+from jaxglm.engine.newton import Box, Evaluation, Minimum, minimize, staged_by_objective
 from jaxglm.engine.variance_objective import PearsonObjective
 
 
-@compiled
+@staged_by_objective
 def held_minima(objective: Any, basis: Any, starts: Array, box: Box) -> Minimum:
     """Minimise over u, where θ = basis @ u, from each row of `starts`.
 
@@ -30,4 +29,4 @@ def held_minima(objective: Any, basis: Any, starts: Array, box: Box) -> Minimum:
         value = objective.criterion(dot(basis, minimum.theta), box.free)
         return minimum._replace(evaluation=minimum.evaluation._replace(value=value))
 
-    return jax.vmap(refit)(starts)
+    return each(refit, starts)

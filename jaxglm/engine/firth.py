@@ -9,19 +9,18 @@ likelihood penalised by Jeffreys' prior.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from jaxglm._compile import compiled
+from jaxglm._compile import staged
 from jaxglm._pytree import record, replace
 from jaxglm.engine.basis import find_basis
-from jaxglm.engine.blocks import block_size
+from jaxglm.engine.blocks import scan_rows
 from jaxglm.engine.design import Design, dot
 from jaxglm.engine.glm import Hints, Solution, describe
 from jaxglm.engine.glm_objective import GLMObjective, Rows
 from jaxglm.engine.glm_start import choose_start, typical_predictor
-from jaxglm.engine.newton import Minimum, minimize, restrict
+from jaxglm.engine.namespace import while_loop, xp
+from jaxglm.engine.newton import Minimum, inverse_root, minimize
 from jaxglm.engine.objective import Predictors, predictors
 from jaxglm.engine.status import Status
 from jaxglm.families.base import Family
@@ -41,13 +40,13 @@ class _Adjusted(GLMObjective):
 
     def row_loss(self, eta: Predictors, rows: Any) -> Array:
         # μ′ underflows only in rows whose leverage has vanished long before.
-        counts = rows.leverage > jnp.finfo(rows.leverage.dtype).eps ** 2
-        mean = jnp.where(counts, self.unpack(eta, rows)[0], self.anchor)
-        _, slope = jax.jvp(self.family.link.inverse, (mean,), (jnp.ones_like(mean),))
-        return GLMObjective.row_loss(self, eta, rows) - rows.leverage / 2 * jnp.log(slope)
+        counts = rows.leverage > xp.finfo(rows.leverage.dtype).eps ** 2
+        mean = xp.where(counts, self.unpack(eta, rows)[0], self.anchor)
+        _, slope = jax.jvp(self.family.link.inverse, (mean,), (xp.ones_like(mean),))
+        return GLMObjective.row_loss(self, eta, rows) - rows.leverage / 2 * xp.log(slope)
 
 
-@compiled
+@staged
 def solve(design: Design, rows: Rows, family: Family, hints: Hints) -> Solution:
     """Fit a GLM with φ = 1 and an increasing link that accepts every linear predictor."""
     weights = rows.weights * rows.frequencies
@@ -60,48 +59,47 @@ def solve(design: Design, rows: Rows, family: Family, hints: Hints) -> Solution:
         levered = _LeveredRows(rows.y, rows.weights, rows.frequencies, rows.offset, None, leverage)
         return _Adjusted.of(working, levered, family, anchor)
 
-    even = jnp.sum(basis.free) * weights / jnp.sum(weights)
+    even = xp.sum(basis.free) * weights / xp.sum(weights)
     guess = design.matvec(hints.start)
-    start = choose_start(plain, basis, weights, jnp.zeros(0, weights.dtype), guess)
-    eps = jnp.finfo(weights.dtype).eps
+    start = choose_start(plain, basis, weights, xp.zeros(0, weights.dtype), guess)
+    eps = xp.finfo(weights.dtype).eps
 
     def next_round(carry: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
         last, rounds, before = carry
-        leverage = jnp.where(rounds == 0, even, _leverage(plain, last.theta, basis.free))
+        leverage = xp.where(rounds == 0, even, _leverage(plain, last.theta, basis.free))
         new = minimize(adjusted(leverage).evaluate, last.theta, box, max_steps=hints.max_steps)
         step = new.theta - last.theta
         length = dot(step, dot(new.evaluation.hessian, step)) / new.evaluation.unit
         # Rounding has the last word once short steps stop shrinking.
         settled = (length < eps**1.25) | ((length < eps ** (2 / 3)) & (length >= before))
-        left = jnp.where(rounds == 0, jnp.inf, jnp.where(settled, 0, length))
+        left = xp.where(rounds == 0, xp.inf, xp.where(settled, 0, length))
         return new._replace(step=step, steps=last.steps + new.steps), rounds + 1, left
 
     def unfinished(carry: tuple[Minimum, Array, Array]) -> Array:
         last, rounds, left = carry
         return (left > 0) & (rounds < _MAX_ROUNDS) & (last.status <= Status.CONVERGED)
 
-    first = (Minimum.at(start, box), jnp.int32(0), jnp.array(jnp.inf, weights.dtype))
-    minimum, _, left = jax.lax.while_loop(unfinished, next_round, first)
+    first = (Minimum.at(start, box), xp.int32(0), xp.array(xp.inf, weights.dtype))
+    minimum, _, left = while_loop(unfinished, next_round, first)
     ran_out = (minimum.status == Status.CONVERGED) & (left != 0)
-    status = jnp.where(ran_out, Status.MAX_STEPS, minimum.status)
-    aliased = (status == Status.CONVERGED) & jnp.any(hints.keep & ~basis.free)
+    status = xp.where(ran_out, Status.MAX_STEPS, minimum.status)
+    aliased = (status == Status.CONVERGED) & xp.any(hints.keep & ~basis.free)
     solution = describe(plain, basis, minimum)
     return replace(
         solution,
-        status=jnp.where(aliased, Status.ALIASED, status).astype(jnp.int32),
-        _working=replace(solution._working, on_edge=jnp.zeros_like(rows.live)),
+        status=xp.where(aliased, Status.ALIASED, status).astype(xp.int32),
+        _working=replace(solution._working, on_edge=xp.zeros_like(rows.live)),
     )
 
 
 def _leverage(objective: GLMObjective, theta: Array, free: Array) -> Array:
     """The diagonal of the hat matrix at `theta`."""
-    design, p = objective.designs[0], len(free)
+    design = objective.designs[0]
     assert design is not None
-    w = objective.expected_curvature(predictors(objective.designs, theta), objective.rows)
-    factor = jax.lax.linalg.cholesky(restrict(design.gram(w), free))
-    whitener = solve_triangular(factor, jnp.diag(free.astype(w.dtype)), lower=True).T
+    w = objective.curvatures(predictors(objective.designs, theta), objective.rows)[-1]
+    whitener = inverse_root(design.gram(w), free)
 
-    def squared_norm(row: Design) -> Array:
-        return jnp.sum(row.take(None).matvec(whitener) ** 2)
+    def squared_norms(block: Design) -> tuple[None, Array]:
+        return None, xp.sum(block.matvec(whitener) ** 2, axis=1)
 
-    return w * jax.lax.map(squared_norm, design, batch_size=block_size(p))
+    return w * scan_rows(squared_norms, design, len(free))[1]

@@ -3,13 +3,9 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
-from jax.scipy.linalg import solve_triangular
 
-from jaxglm._compile import compiled
+from jaxglm._compile import staged
 from jaxglm._pytree import Leaf, record, replace
 from jaxglm.engine.basis import Basis, find_basis
 from jaxglm.engine.design import Design, dot
@@ -22,7 +18,8 @@ from jaxglm.engine.glm_start import (
     with_valid_responses,
 )
 from jaxglm.engine.implicit import only_where, stationary
-from jaxglm.engine.newton import Minimum, minimize, restrict
+from jaxglm.engine.namespace import choose, cond, fori_loop, put, stop_gradient, xp
+from jaxglm.engine.newton import Minimum, inverse_root, minimize
 from jaxglm.engine.objective import predictors
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.families.base import Family
@@ -103,7 +100,7 @@ class Solution:
 
 
 class Hints(NamedTuple):
-    """What changes from one refit to the next. All of it is traced, so refits share a program.
+    """What changes from one refit to the next. It is all traced, so refits share a program.
 
     Attributes
     ----------
@@ -124,7 +121,7 @@ class Hints(NamedTuple):
     insist: Any = False
 
 
-@compiled
+@staged
 def solve(design: Design, rows: Rows, family: Family, ridge: Any, hints: Hints) -> Solution:
     """Fit a GLM. `ridge` is None, or a (p,) array with each coefficient's penalty."""
     p, valid = design.shape[1], is_valid(rows, family)
@@ -137,7 +134,7 @@ def solve(design: Design, rows: Rows, family: Family, ridge: Any, hints: Hints) 
         penalty = None
         if ridge is not None:
             penalty = dot(basis.transform.T * ridge, basis.transform)
-            penalty = jnp.pad(penalty, (0, len(family.estimated)))
+            penalty = xp.pad(penalty, (0, len(family.estimated)))
         return GLMObjective.of(basis.apply(design), rows, family, anchor, penalty)
 
     inputs, guess = (design, rows, family, ridge), stop_gradient(design.matvec(hints.start[:p]))
@@ -146,25 +143,25 @@ def solve(design: Design, rows: Rows, family: Family, ridge: Any, hints: Hints) 
     minimum = minimum._replace(theta=stationary(objective, minimum.theta, minimum.interior))
     solution = describe(objective, basis, minimum, previous)
 
-    aliased = jnp.any(hints.keep & ~basis.free) & (solution.status == Status.CONVERGED)
-    status = jnp.where(aliased, Status.ALIASED, solution.status)
-    valid &= jnp.isfinite(jnp.sum(basis.transform) + jnp.sum(solution.linear_predictor))
-    status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+    aliased = xp.any(hints.keep & ~basis.free) & (solution.status == Status.CONVERGED)
+    status = xp.where(aliased, Status.ALIASED, solution.status)
+    valid &= xp.isfinite(xp.sum(basis.transform) + xp.sum(solution.linear_predictor))
+    status = xp.where(valid, status, Status.INVALID_INPUT).astype(xp.int32)
     usable = valid & (status != Status.NO_START)
-    return replace(solution, status=status, coef=jnp.where(usable, solution.coef, jnp.nan))
+    return replace(solution, status=status, coef=xp.where(usable, solution.coef, xp.nan))
 
 
 def is_valid(rows: Rows, family: Family) -> Array:
-    allowed = jnp.isfinite(rows.y) & ~family.support.excludes(rows.y)
+    allowed = xp.isfinite(rows.y) & ~family.support.excludes(rows.y)
     sound = (rows.weights >= 0) & (rows.frequencies >= 0) & (allowed | ~rows.live)
-    finite = jnp.isfinite(rows.weights + rows.frequencies + rows.offset)
-    return jnp.all(sound & finite) & jnp.any(rows.live)
+    finite = xp.isfinite(rows.weights + rows.frequencies + rows.offset)
+    return xp.all(sound & finite) & xp.any(rows.live)
 
 
 def _search(
     objective: GLMObjective, basis: Basis, weights: Array, guess: Array, hints: Hints
 ) -> tuple[Minimum, Array | None]:
-    """Minimise in stages that share one compiled solver.
+    """Minimise in stages.
 
     Family parameters are held in the first stage, until the mean is good enough to start them
     from. Where the linear predictor is bounded, a barrier fades over the stages; the estimate
@@ -173,56 +170,56 @@ def _search(
     rows, family, p = objective.rows, objective.family, len(basis.free)
     box, dtype = objective.box(basis.free), rows.y.dtype
     bounded = family.predictor_bounds != (None, None)
-    barriers = [1e-1, 1e-3, 1e-5, 1e-7, 1e-9][: 5 if dtype == jnp.float64 else 3]
+    barriers = [1e-1, 1e-3, 1e-5, 1e-7, 1e-9][: 5 if dtype == xp.float64 else 3]
 
     initial_values = partial(initial_parameters, rows, family)
-    given = jnp.all(jnp.isfinite(hints.start[p:]))
-    values = jnp.where(given, hints.start[p:], initial_values(None))
+    given = xp.all(xp.isfinite(hints.start[p:]))
+    values = xp.where(given, hints.start[p:], initial_values(None))
     if bounded:
-        objective = replace(objective, barrier=jnp.zeros((), dtype))
+        objective = replace(objective, barrier=xp.zeros((), dtype))
     start = choose_start(objective, basis, weights, values, guess, hints.insist)
     if not (bounded or family.estimated):
         return minimize(objective.evaluate, start, box, max_steps=hints.max_steps), None
     # The barrier is measured in the loss's own units: those of a typical row's deviance.
-    scale = jnp.ones((), dtype)
+    scale = xp.ones((), dtype)
     if bounded and not (family.discrete or family.estimated):
-        loss = objective.row_loss(predictors(objective.designs, start), rows)
-        scale = jnp.sum(loss) / jnp.sum(rows.weights * rows.frequencies) + jnp.finfo(dtype).tiny
+        loss = objective.losses(predictors(objective.designs, start), rows)
+        scale = xp.sum(loss) / xp.sum(rows.weights * rows.frequencies) + xp.finfo(dtype).tiny
 
     def slacks(theta: Array) -> Array:
         eta, _ = objective.unpack(predictors(objective.designs, theta), rows)
-        return jnp.stack(objective.slacks(eta))
+        return xp.stack(objective.slacks(eta))
 
     def stage(k: Array, carry: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
         last = carry[0]
-        theta, staged, free = last.theta, objective, box.free
+        theta, current, free = last.theta, objective, box.free
         if family.estimated:
             eta, _ = objective.unpack(predictors(objective.designs, theta), rows)
-            theta = theta.at[p:].set(jnp.where((k == 1) & ~given, initial_values(eta), theta[p:]))
-            free = free.at[p:].set(k > 0)
+            values = cond((k == 1) & ~given, lambda: initial_values(eta), lambda: last.theta[p:])
+            theta, free = xp.append(theta[:p], values), put(free, slice(p, None), k > 0)
         if bounded:
-            staged = replace(objective, barrier=scale * jnp.array(barriers, dtype)[k])
-        tol = jnp.where(k == 0, 0.1, jnp.finfo(dtype).eps ** 0.5)
+            current = replace(objective, barrier=scale * xp.array(barriers, dtype)[k])
+        tol = xp.where(k == 0, 0.1, xp.finfo(dtype).eps ** 0.5)
         new = minimize(
-            staged.evaluate, theta, box._replace(free=free), tol=tol, max_steps=hints.max_steps
+            current.evaluate, theta, box._replace(free=free), tol=tol, max_steps=hints.max_steps
         )
         if bounded:
             # The last step is taken unseen, and can cross the bound of a row of little weight.
-            crossed = is_converged(new.status) & jnp.any(slacks(new.theta) <= 0)
-            new = new._replace(theta=jnp.where(crossed, new.theta - new.step, new.theta))
+            crossed = is_converged(new.status) & xp.any(slacks(new.theta) <= 0)
+            new = new._replace(theta=xp.where(crossed, new.theta - new.step, new.theta))
         # Rounding can defeat the faintest barriers; the stage before is then close enough.
         retreat = (k > 2) & is_converged(last.status) & ~is_converged(new.status)
         new = new._replace(steps=last.steps + new.steps)
-        return jax.tree.map(lambda a, b: jnp.where(retreat, a, b), carry, (new, last.theta))
+        return choose(retreat, carry, (new, last.theta))
 
-    first, stop = (0, len(barriers)) if bounded else (jnp.where(given, 1, 0), 2)
-    minimum, previous = jax.lax.fori_loop(first, stop, stage, (Minimum.at(start, box), start))
+    first, stop = (0, len(barriers)) if bounded else (xp.where(given, 1, 0), 2)
+    minimum, previous = fori_loop(first, stop, stage, (Minimum.at(start, box), start))
     if not bounded:
         return minimum, None
     # The estimate is linear in the barrier's weight: go most of the way that is left to 0.
-    closer = jnp.clip(minimum.theta + 0.009 * (minimum.theta - previous), box.lower, box.upper)
-    safe = is_converged(minimum.status) & jnp.all(slacks(closer) > slacks(minimum.theta) / 20)
-    theta = jnp.where(safe, closer, minimum.theta)
+    closer = xp.clip(minimum.theta + 0.009 * (minimum.theta - previous), box.lower, box.upper)
+    safe = is_converged(minimum.status) & xp.all(slacks(closer) > slacks(minimum.theta) / 20)
+    theta = xp.where(safe, closer, minimum.theta)
     return minimum._replace(theta=theta), previous
 
 
@@ -241,23 +238,22 @@ def summarize(
     if information is None:
         information = minimum.evaluation.hessian
     elif objective.penalty is not None:
-        information += objective.penalty[:p, :p]
-    factor = jax.lax.linalg.cholesky(restrict(information, basis.free))
-    whitener = solve_triangular(factor, jnp.diag(basis.free.astype(factor.dtype)), lower=True).T
-    root, rank, family = dot(basis.transform, whitener), jnp.sum(basis.free), objective.family
+        information = information + objective.penalty[:p, :p]
+    whitener = inverse_root(information, basis.free)
+    root, rank, family = dot(basis.transform, whitener), xp.sum(basis.free), objective.family
     dispersion = family.dispersion
     if dispersion is None:
-        dispersion = pearson / jnp.where(nobs > rank, nobs - rank, jnp.nan)
+        dispersion = pearson / xp.where(nobs > rank, nobs - rank, xp.nan)
     values = {parameter.name: minimum.theta[p + k] for k, parameter in enumerate(family.estimated)}
     return Solution(
-        coef=jnp.where(basis.free, dot(basis.transform, minimum.theta[:p]), jnp.nan),
+        coef=xp.where(basis.free, dot(basis.transform, minimum.theta[:p]), xp.nan),
         family=family.with_values(values),
         status=findings.status,
-        unscaled_cov=jnp.where(basis.free[:, None] & basis.free, dot(root, root.T), jnp.nan),
+        unscaled_cov=xp.where(basis.free[:, None] & basis.free, dot(root, root.T), xp.nan),
         linear_predictor=findings.rows[0],
         deviance=deviance,
         pearson_chi2=pearson,
-        dispersion=jnp.asarray(dispersion, factor.dtype),
+        dispersion=xp.asarray(dispersion, whitener.dtype),
         nobs=nobs,
         rank=rank,
         steps=minimum.steps,

@@ -2,15 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
 
 from jaxglm.engine.blocks import scan_rows
 from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.namespace import stop_gradient, xp
 from jaxglm.engine.newton import Minimum
-from jaxglm.engine.objective import Designs, Predictors, partials, predictors
+from jaxglm.engine.objective import Designs, Predictors, predictors
 from jaxglm.engine.status import Status, is_converged
+from jaxglm.families.base import Family
 
 
 class Findings(NamedTuple):
@@ -36,15 +36,14 @@ def inspect_rows(
         designs, rows = part
         eta, design = predictors(designs, minimum.theta), designs[0]
         assert design is not None
-        mean, family = objective.unpack(eta, rows)
-        count = jnp.where(rows.live, rows.frequencies, 0)
+        fisher, deviance, pearson, extreme = objective.on_rows(_row_findings, eta, rows)
+        count = xp.where(rows.live, rows.frequencies, 0)
         mass = count * rows.weights
-        information = None if scoring else design.gram(mass * family.information(mean))
-        deviance = jnp.sum(mass * family.unit_deviance(rows.y, mean))
-        pearson = jnp.sum(mass * family.pearson_residual(rows.y, mean) ** 2)
+        information = None if scoring else design.gram(mass * fisher)
+        deviance, pearson = xp.sum(mass * deviance), xp.sum(mass * pearson**2)
         held = stop_gradient((objective, designs, rows, eta))
-        marks = _nears_bound(*held, previous), *_runs_off(*held, minimum, scoring)
-        return (information, deviance, pearson, jnp.sum(count)), (eta[0] + rows.offset, *marks)
+        marks = _nears_bound(*held, previous), *_runs_off(*held, extreme, minimum, scoring)
+        return (information, deviance, pearson, xp.sum(count)), (eta[0] + rows.offset, *marks)
 
     design = objective.designs[0]
     assert design is not None
@@ -52,19 +51,37 @@ def inspect_rows(
         block, (objective.designs, objective.rows), design.numeric.shape[1], design.gram_rows
     )
     solved = is_converged(minimum.status)
-    status = jnp.where(solved & jnp.any(on_edge), Status.BOUNDARY, minimum.status)
+    status = xp.where(solved & xp.any(on_edge), Status.BOUNDARY, minimum.status)
     # Rounding may end a separated search first, with a singular Hessian.
-    separated = jnp.any(jnp.where(solved, escaping, vanished)) & (status != Status.NO_START)
-    on_edge = jnp.where(separated, escaping | vanished, on_edge)
-    status = jnp.where(separated, Status.SEPARATION, status).astype(jnp.int32)
+    separated = xp.any(xp.where(solved, escaping, vanished)) & (status != Status.NO_START)
+    on_edge = xp.where(separated, escaping | vanished, on_edge)
+    status = xp.where(separated, Status.SEPARATION, status).astype(xp.int32)
     return Findings((eta, on_edge), status, sums)
+
+
+def _row_findings(objective: GLMObjective, eta: Predictors, rows: Rows) -> tuple[Array, ...]:
+    """Information, deviance, Pearson residual, and whether the mean can run off to an end."""
+    mean, family = objective.unpack(eta, rows)
+    extreme = xp.zeros_like(rows.live)
+    if _has_ends(family):
+        # It can only in rows whose response is there, or beyond it.
+        extreme = rows.live & ~xp.isfinite(family.link(rows.y))
+    if family.support.lower < 0 and getattr(family.link, "exponent", 0) < 0:
+        # The mean cannot pass the pole, so 0 is as near as it gets to a response on the far side.
+        extreme |= rows.live & (rows.y * mean < 0)
+    residuals = family.unit_deviance(rows.y, mean), family.pearson_residual(rows.y, mean)
+    return family.information(mean), *residuals, extreme
+
+
+def _has_ends(family: Family) -> bool:
+    return family.support.closed or family.support.lower < 0
 
 
 def _nears_bound(
     objective: GLMObjective, designs: Designs, rows: Rows, eta: Predictors, previous: Array | None
 ) -> Array:
     """The rows that only the barrier keeps off a bound of the linear predictor."""
-    near = jnp.zeros(rows.y.shape, bool)
+    near = xp.zeros(rows.y.shape, bool)
     if previous is not None:
         mean, _ = objective.unpack(eta, rows)
         before, _ = objective.unpack(predictors(designs, previous), rows)
@@ -78,26 +95,18 @@ def _runs_off(
     designs: Designs,
     rows: Rows,
     eta: Predictors,
+    extreme: Array,
     minimum: Minimum,
     scoring: bool,
 ) -> tuple[Array, Array]:
     """The rows whose mean still moves towards an end of its range, and those whose has arrived."""
-    family = objective.family
-    if not (family.support.closed or family.support.lower < 0):
-        return jnp.zeros(rows.y.shape, bool), jnp.zeros(rows.y.shape, bool)
-    # A mean can run to an end of its range only in rows whose response is there, or beyond it.
-    extreme = rows.live & ~jnp.isfinite(family.link(rows.y))
-    if family.support.lower < 0 and getattr(family.link, "exponent", 0) < 0:
-        # The mean cannot pass the pole, so 0 is as near as it gets to a response on the far side.
-        extreme |= rows.live & (rows.y * objective.unpack(eta, rows)[0] < 0)
+    if not (_has_ends(objective.family) and (xp.traced or extreme.any())):
+        return extreme, extreme
     # After a Newton step, the linearised scores s + w Δη solve the score equations exactly.
     # If they keep their signs in all extreme rows, no direction improves these rows without
     # harming others, and a finite maximum exists. Under separation some must lose theirs.
-    _, slope, *observed = partials(
-        lambda first: objective.row_loss((*first, *eta[1:]), rows), eta[:1], 1 if scoring else 2
-    )
-    curvature = observed[0][0, 0] if observed else objective.expected_curvature(eta, rows)
-    change = curvature * predictors(designs, minimum.step)[0]
-    escaping = -change * jnp.sign(slope[0]) > 0.3 * jnp.abs(slope[0])
-    vanished = jnp.abs(slope[0]) < 1e-6 * jnp.sqrt(minimum.evaluation.unit)
+    _, slope, observed, expected = objective.curvatures(eta, rows)
+    change = (expected if scoring else observed[0, 0]) * predictors(designs, minimum.step)[0]
+    escaping = -change * xp.sign(slope[0]) > 0.3 * xp.abs(slope[0])
+    vanished = xp.abs(slope[0]) < 1e-6 * xp.sqrt(minimum.evaluation.unit)
     return extreme & escaping, extreme & vanished

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxglm._pytree import record, replace
 from jaxglm.engine.design import Design
+from jaxglm.engine.namespace import choose, xp
 from jaxglm.engine.newton import Box, Evaluation
 from jaxglm.engine.objective import (
     Designs,
@@ -86,7 +87,7 @@ class GLMObjective(RowObjective):
     def unpack(self, eta: Predictors, rows: Rows) -> tuple[Array, Family]:
         """The linear predictor with its offset, and the family with its parameters filled in."""
         values = {p.name: value for p, value in zip(self.family.estimated, eta[1:], strict=True)}
-        mean = jnp.where(rows.live, eta[0] + rows.offset, self.anchor)
+        mean = xp.where(rows.live, eta[0] + rows.offset, self.anchor)
         return mean, self.family.with_values(values)
 
     def row_loss(self, eta: Predictors, rows: Rows) -> Array:
@@ -108,13 +109,13 @@ class GLMObjective(RowObjective):
         mean, family = self.unpack(eta, rows)
         loss = rows.weights * family.unit_deviance(rows.y, mean) / 2
         if self.family.estimated:
-            loss = loss if no_deviance is None else jnp.where(no_deviance, 0, loss)
-            weights = jnp.where(rows.live, rows.weights, 1)
+            loss = loss if no_deviance is None else xp.where(no_deviance, 0, loss)
+            weights = xp.where(rows.live, rows.weights, 1)
             saturated = family.saturated_log_prob(rows.y, family.dispersion, weights)
             counted = rows.live if no_saturated is None else rows.live & ~no_saturated
-            loss = loss / family.dispersion - jnp.where(counted, saturated, 0)
+            loss = loss / family.dispersion - xp.where(counted, saturated, 0)
         if self.barrier is not None:
-            loss -= self.barrier * rows.weights * sum(map(jnp.log, self.slacks(mean)))
+            loss -= self.barrier * rows.weights * sum(map(xp.log, self.slacks(mean)))
         return rows.frequencies * loss
 
     def without(self, rows: Rows, deleted: Array) -> Rows:
@@ -138,18 +139,21 @@ class GLMObjective(RowObjective):
             information += self.barrier * sum(slack**-2 for slack in self.slacks(mean))
         return rows.frequencies * rows.weights * information
 
+    def curvatures(self, eta: Predictors, rows: Rows) -> list[Array]:
+        """Each row's loss, its first two derivatives, and `expected_curvature`."""
+        return self.on_rows(_curvatures, eta, rows)
+
     def evaluate(self, theta: Array, cautious: Any = False) -> Evaluation:
         """With `cautious`, this is Fisher scoring."""
 
         def block(part: tuple[Designs, Rows]) -> tuple[Array, ...]:
             designs, rows = part
             eta = predictors(designs, theta)
-            loss, slope, observed = self.derivatives(eta, rows, 2)
-            expected = self.expected_curvature(eta, rows)
+            loss, slope, observed, expected = self.curvatures(eta, rows)
             substitute = self._substitute_curvature(expected, slope, rows)
-            hessian = chain_hessian(designs, jnp.where(cautious, substitute, observed))
+            hessian = chain_hessian(designs, choose(cautious, substitute, observed))
             scales = self._scales(eta, rows, slope[0], expected)
-            return jnp.sum(loss), chain_gradient(designs, slope), hessian, scales
+            return loss.sum(), chain_gradient(designs, slope), hessian, scales
 
         value, gradient, hessian, scales = self.sum(block)
         return Evaluation(
@@ -159,25 +163,27 @@ class GLMObjective(RowObjective):
     def _substitute_curvature(self, expected: Array, slope: Array, rows: Rows) -> Array:
         """Diagonal and positive: squared scores stand in for the family's parameters."""
         multipliers = rows.weights if self.family.weights_are == "multipliers" else 1
-        copies = jnp.where(rows.live, rows.frequencies * multipliers, 1)
-        diagonal = jnp.concatenate([expected[None], slope[1:] ** 2 / copies])
-        return jnp.eye(len(slope), dtype=slope.dtype)[:, :, None] * diagonal
+        copies = xp.where(rows.live, rows.frequencies * multipliers, 1)
+        diagonal = xp.concatenate([expected[None], slope[1:] ** 2 / copies])
+        return xp.eye(len(slope), dtype=slope.dtype)[:, :, None] * diagonal
 
     def _scales(self, eta: Predictors, rows: Rows, slope: Array, expected: Array) -> Array:
         mean, _ = self.unpack(eta, rows)
-        pearson = slope**2 / jnp.where(expected > 0, expected, jnp.inf)
+        pearson = slope**2 / xp.where(expected > 0, expected, xp.inf)
         # Rounding moves η by ε |η|, and rounding in μ moves it by ε unless the link is a power.
         size = eta[0] ** 2 + mean**2 + (not hasattr(self.family.link, "exponent"))
-        count = jnp.where(rows.live, rows.frequencies, 0)
-        return jnp.stack(
-            [jnp.sum(v) for v in (count, count * rows.weights, pearson, expected * size)]
-        )
+        count = xp.where(rows.live, rows.frequencies, 0)
+        return xp.array([v.sum() for v in (count, count * rows.weights, pearson, expected * size)])
 
     def _unit(self, value: Array, scales: Array) -> Array:
         """The dispersion, but never so small that a perfect fit would chase rounding errors."""
         count, weight, pearson, size = scales
-        limits = jnp.finfo(value.dtype)
+        limits = xp.finfo(value.dtype)
         floor = 256 * limits.eps ** (4 / 3) * size + limits.tiny
         if self.family.estimated or self.family.discrete:
-            return jnp.minimum(weight, 1) + floor
-        return jnp.minimum(2 * jnp.abs(value), pearson) / count + floor
+            return xp.minimum(weight, 1) + floor
+        return xp.minimum(2 * xp.abs(value), pearson) / count + floor
+
+
+def _curvatures(objective: GLMObjective, eta: Predictors, rows: Rows) -> list[Array]:
+    return [*objective.row_derivatives(eta, rows, 2), objective.expected_curvature(eta, rows)]

@@ -11,12 +11,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxglm._modes import xp
-
-__all__ = [
-    *("add_at", "cholesky", "choose", "cond", "each", "fori_loop", "hosting", "put", "solve"),
-    *("solve_lower", "stop_gradient", "tracing", "while_loop", "xp"),
-]
+from jaxglm._modes import hosting as hosting
+from jaxglm._modes import tracing as tracing
+from jaxglm._modes import xp as xp
 
 #: From here on, a triangular solve is worth the import of SciPy's LAPACK.
 _WIDE = 200
@@ -118,6 +115,13 @@ def solve_lower(factor: Any, right: Any, transposed: bool = False) -> Array:
         return lapack(factor, right, trans=int(transposed), lower=True, check_finite=False)
     # On an upper triangle, elimination finds nothing to do and goes straight to substitution.
     return solve(factor.T, right) if transposed else solve(factor[::-1, ::-1], right[::-1])[::-1]
+
+
+def eigh(matrix: Any) -> tuple[Array, Array]:
+    """A symmetric matrix's eigenvalues, ascending, and vectors. NaN unless it is finite."""
+    finite = xp.isfinite(matrix).all((-2, -1), keepdims=True)
+    values, vectors = xp.linalg.eigh(xp.where(finite, matrix, 0))
+    return xp.where(finite[..., 0], values, np.nan), vectors
 
 
 def solve(matrix: Any, right: Any) -> Array:

@@ -5,15 +5,16 @@ loop holds one copy of the objective, and a Python loop can drive it as well. Wi
 of θ, they run as many searches side by side.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from jaxglm._compile import compiled
+from jaxglm._compile import compiled, staged
 from jaxglm.engine.design import dot
-from jaxglm.engine.namespace import cholesky, choose, cond, put, solve_lower, while_loop, xp
+from jaxglm.engine.namespace import cholesky, choose, cond, eigh, put, solve_lower, while_loop, xp
 from jaxglm.engine.status import Status, is_converged
 
 _RUNNING = -1
@@ -191,17 +192,19 @@ def restrict(matrix: Array, free: Array) -> Array:
     return xp.where(free[..., None] & free[..., None, :], matrix, identity)
 
 
+def inverse_root(matrix: Array, free: Array) -> Array:
+    """Upper triangular R with R R' = matrix⁻¹ in the `free` rows and columns, and 0 elsewhere."""
+    return solve_lower(cholesky(restrict(matrix, free)), xp.diag(free.astype(matrix.dtype))).T
+
+
 def made_definite(hessian: Array) -> Array:
     """The Hessian with its eigenvalues made positive, so that its step leads away from saddles."""
     scale = xp.sqrt(xp.abs(_diagonal(hessian)))
     scale = xp.where(scale > 0, scale, 1)
     scale = scale[..., None] * scale[..., None, :]
-    scaled = hessian / scale
-    finite = xp.isfinite(scaled).all((-2, -1), keepdims=True)
-    values, vectors = xp.linalg.eigh(xp.where(finite, scaled, 0))
-    values = xp.where(finite, values[..., None, :], xp.nan)
+    values, vectors = eigh(hessian / scale)
     floor = xp.sqrt(xp.finfo(hessian.dtype).eps)
-    return scale * dot(vectors * xp.maximum(xp.abs(values), floor), vectors.mT)
+    return scale * dot(vectors * xp.maximum(xp.abs(values[..., None, :]), floor), vectors.mT)
 
 
 def definite_if(cautious: Any, hessian: Array) -> Array:
@@ -250,7 +253,18 @@ def _diagonal(matrix: Array) -> Array:
     return matrix.diagonal(0, -2, -1)
 
 
-@compiled
+def staged_by_objective(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`staged` if the first argument says that its `evaluate` `runs_on_host`, else `compiled`."""
+    routes = compiled(function), staged(function)
+
+    @functools.wraps(function)
+    def call(objective: Any, *args: Any) -> Any:
+        return routes[getattr(objective, "runs_on_host", False)](objective, *args)
+
+    return call
+
+
+@staged_by_objective
 def descend(objective: Any, start: Any, box: Box, tol: Any) -> Minimum:
     """Minimise any pytree that has an `evaluate` method."""
     return minimize(objective.evaluate, start, box, tol=tol)

@@ -15,24 +15,30 @@ from jax import Array
 from jaxglm._pytree import replace
 from jaxglm.engine.blocks import sum_rows
 from jaxglm.engine.design import Design, dot
-from jaxglm.engine.newton import Evaluation, made_definite
+from jaxglm.engine.kernel import on_rows
+from jaxglm.engine.namespace import xp
+from jaxglm.engine.newton import Evaluation, definite_if
 
 #: One entry for each predictor. None stands for a single parameter that all rows share.
 Designs = tuple[Design | None, ...]
 Predictors = tuple[Array, ...]
 RowFunction = Callable[[Predictors], Array]
+#: term(objective, eta, rows): a row function that is defined at module level.
+Term = Callable[[Any, Predictors, Any], Any]
 
 
 class RowObjective:
     """Σᵢ loss(η₁ᵢ, …, η_Kᵢ; rowᵢ) + ½ θ' penalty θ, with ηₖ = Xₖ θₖ and θ = (θ₁, …, θ_K).
 
     A subclass is a record with the fields `designs` and `rows`, and defines `row_loss`. `rows` is
-    a record of vectors, one of them `frequencies`.
+    a record of vectors, one of them `frequencies`. Row functions such as `row_loss` are JAX's;
+    steps reach them through `on_rows`.
     """
 
     designs: Designs
     rows: Any
     penalty: Array | None = None
+    runs_on_host = True
 
     def row_loss(self, eta: Predictors, rows: Any) -> Array:
         """Each row's negative log-likelihood times its frequency; 0, not NaN, at frequency 0.
@@ -43,7 +49,7 @@ class RowObjective:
 
     def without(self, rows: Any, deleted: Array) -> Any:
         """The rows with those marked in `deleted` taken out."""
-        return replace(rows, frequencies=jnp.where(deleted, 0, rows.frequencies))
+        return replace(rows, frequencies=xp.where(deleted, 0, rows.frequencies))
 
     def removed_loss(self, eta: Predictors, rows: Any) -> Array:
         """What `without` takes out of each row's loss."""
@@ -57,14 +63,32 @@ class RowObjective:
         def block(part: tuple[Designs, Any]) -> tuple[Array, Array, Array]:
             designs, rows = part
             loss, slope, curvature = self.derivatives(predictors(designs, theta), rows, 2)
-            return jnp.sum(loss), chain_gradient(designs, slope), chain_hessian(designs, curvature)
+            return xp.sum(loss), chain_gradient(designs, slope), chain_hessian(designs, curvature)
 
         value, gradient, hessian = self.penalized(theta, *self.sum(block))
-        if cautious is not False:
-            hessian = jax.lax.cond(cautious, made_definite, lambda same: same, hessian)
-        return Evaluation(value, gradient, hessian, jnp.ones_like(value))
+        return Evaluation(value, gradient, definite_if(cautious, hessian), xp.ones_like(value))
 
-    def derivatives(self, eta: Predictors, rows: Any, order: int) -> list[Array]:
+    def on_rows(self, function: Callable[..., Any], *columns: Any, **static: Any) -> Any:
+        """`kernel.on_rows` of a function that takes this objective, less its designs and rows."""
+        dropped = {name: None for name in ("designs", "rows", "penalty") if name in vars(self)}
+        return on_rows(function, replace(self, **dropped), *columns, **static)
+
+    def losses(self, eta: Predictors, rows: Any) -> Array:
+        return self.on_rows(type(self).row_loss, eta, rows)
+
+    def slopes(self, eta: Predictors, rows: Any) -> list[Array]:
+        """The loss's first derivatives, unstacked."""
+        return self.on_rows(_slopes, eta, rows)
+
+    def derivatives(
+        self, eta: Predictors, rows: Any, order: int, term: Term | None = None
+    ) -> list[Array]:
+        """The loss, or another `term`, and its derivatives up to `order`."""
+        if term is None or term is type(self).row_loss:
+            return self.on_rows(type(self).row_derivatives, eta, rows, order=order)
+        return self.on_rows(_term_derivatives, eta, rows, order=order, term=term)
+
+    def row_derivatives(self, eta: Predictors, rows: Any, order: int) -> list[Array]:
         return self.differentiate(lambda eta: self.row_loss(eta, rows), eta, order)
 
     def differentiate(self, function: RowFunction, eta: Predictors, order: int) -> list[Array]:
@@ -85,6 +109,16 @@ class RowObjective:
             return value, gradient, hessian
         pull = dot(self.penalty, theta)
         return value + dot(theta, pull) / 2, gradient + pull, hessian + self.penalty
+
+
+def _slopes(objective: RowObjective, eta: Predictors, rows: Any) -> list[Array]:
+    return slopes(lambda eta: objective.row_loss(eta, rows), eta)
+
+
+def _term_derivatives(
+    objective: RowObjective, eta: Predictors, rows: Any, order: int, term: Term
+) -> list[Array]:
+    return objective.differentiate(lambda eta: term(objective, eta, rows), eta, order)
 
 
 def split(designs: Designs, theta: Array) -> Iterator[tuple[Design | None, Array]]:
@@ -167,7 +201,7 @@ def _along(function: RowFunction, path: tuple[int, ...], eta: Predictors) -> lis
 
 def chain_gradient(designs: Designs, slope: Array | Sequence[Array]) -> Array:
     """From derivatives in the predictors, (K, n) or (K, n, m), to the gradient in θ."""
-    return jnp.concatenate([_rmatvec(d, slope[k]) for k, d in enumerate(designs)])
+    return xp.concatenate([_rmatvec(d, slope[k]) for k, d in enumerate(designs)])
 
 
 def chain_hessian(designs: Designs, curvature: Array) -> Array:
@@ -184,9 +218,11 @@ def chain_hessian(designs: Designs, curvature: Array) -> Array:
                 blocks[a, b] = right.rmatvec(w)[None]
             else:
                 blocks[a, b] = left.gram(w) if a == b else left.cross(w, right)
+    if len(designs) == 1:
+        return blocks[0, 0]
     order = range(len(designs))
-    return jnp.concatenate([jnp.concatenate([blocks[a, b] for b in order], 1) for a in order])
+    return xp.concatenate([xp.concatenate([blocks[a, b] for b in order], 1) for a in order])
 
 
 def _rmatvec(design: Design | None, v: Array) -> Array:
-    return jnp.sum(v, axis=0, keepdims=True) if design is None else design.rmatvec(v)
+    return xp.sum(v, axis=0, keepdims=True) if design is None else design.rmatvec(v)

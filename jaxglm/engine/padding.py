@@ -11,15 +11,12 @@ _ALIGNMENT = 64
 
 
 def bucket(n: int) -> int:
-    """The padded number of rows: 128, 512, 2048, 8192, then multiples of 2048.
+    """The padded number of rows: multiples of 128 up to 2048, then of 2048.
 
     From 32,768 rows on, padding adds less than a sixteenth.
     """
-    for size in (128, 512, 2048, 8192):
-        if n <= size:
-            return size
-    step = max(2048, 1 << (int(n).bit_length() - 5))
-    return -(-int(n) // step) * step
+    step = 128 if n <= 2048 else max(2048, 1 << (int(n).bit_length() - 5))
+    return -(-max(int(n), 1) // step) * step
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:

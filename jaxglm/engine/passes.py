@@ -7,22 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglm._compile import compiled
+from jaxglm._compile import staged
 from jaxglm._pytree import replace
-from jaxglm._runtime import epsilon
 from jaxglm.engine import newton
 from jaxglm.engine.basis import Basis
 from jaxglm.engine.glm import Solution, summarize
 from jaxglm.engine.glm_findings import Findings, inspect_rows
 from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.namespace import hosting, xp
 from jaxglm.engine.newton import Box, Evaluation, Minimum
-from jaxglm.engine.objective import Designs, chain_gradient, predictors, slopes
+from jaxglm.engine.objective import Designs, chain_gradient, predictors
 
 #: One pass: the values, as NumPy arrays, of a function on each part's objective.
 Pass = Callable[[Callable[[GLMObjective], Any]], Iterable[Any]]
-
-#: Beyond this many parameters, the work on p × p matrices is worth compiling thoroughly.
-_NARROW = 100
 
 
 def descend(
@@ -35,12 +32,12 @@ def descend(
     scoring: bool = False,
 ) -> Minimum:
     """Newton's method, or with `scoring` Fisher's. The result has NumPy leaves."""
-    point = np.clip(start, box.lower, box.upper)
-    state = jax.device_get(_begin(point))
+    state = newton.begin(np.clip(start, box.lower, box.upper))
     while newton.running(state):
-        evaluation = _total(each, point, state.cautious | scoring)
-        state, point = jax.device_get(_advance(state, evaluation, box, _tol(tol), max_steps))
-    return jax.device_get(_conclude(state, box))
+        evaluation = _total(each, newton.trial_point(state, box), state.cautious | scoring)
+        with hosting(len(start)):
+            state = newton.advance(state, evaluation, box, tol, max_steps)
+    return newton.conclude(state, box)
 
 
 def approach(
@@ -90,7 +87,8 @@ def solution_at(
     status = next((f.status for f in found if f.status != minimum.status), minimum.status)
     findings = Findings((None, None), status, add_up(f.sums for f in found))
     bare = replace(objective, designs=(), rows=None)
-    solution = jax.device_get(_summarize(bare, basis, minimum, findings))
+    with hosting(len(minimum.theta)):
+        solution = summarize(*jax.device_get((bare, basis, minimum, findings)))
     eta, on_edge = map(np.concatenate, zip(*(f.rows for f in found), strict=True))
     working = replace(solution._working, on_edge=on_edge)
     return replace(solution, linear_predictor=eta, _working=working)
@@ -106,36 +104,20 @@ def _total(each: Pass, theta: Any, cautious: Any) -> Evaluation:
     return evaluation._replace(unit=evaluation.unit / count)
 
 
-def _tol(tol: float | None) -> float:
-    """Always a number, so that all searches share one compiled step."""
-    return epsilon() ** 0.5 if tol is None else float(tol)
-
-
-@compiled
+@staged
 def _gradient(objective: GLMObjective, theta: Any) -> Any:
     def block(part: tuple[Designs, Rows]) -> Any:
         designs, rows = part
-        slope = slopes(lambda eta: objective.row_loss(eta, rows), predictors(designs, theta))
-        return chain_gradient(designs, slope)
+        return chain_gradient(designs, objective.slopes(predictors(designs, theta), rows))
 
     return objective.sum(block)
 
 
-@compiled
+@staged
 def _evaluate(objective: GLMObjective, theta: Any, cautious: Any) -> tuple[Evaluation, Any]:
     evaluation = objective.evaluate(theta, cautious)
     count = objective.rows.live.sum().astype(theta.dtype)
-    return evaluation._replace(unit=jax.numpy.where(count > 0, evaluation.unit * count, 0)), count
+    return evaluation._replace(unit=xp.where(count > 0, evaluation.unit * count, 0)), count
 
 
-@partial(compiled, up_to=_NARROW)
-def _advance(
-    state: newton.State, evaluation: Evaluation, box: Box, tol: Any, max_steps: Any
-) -> tuple[newton.State, Any]:
-    state = newton.advance(state, evaluation, box, tol, max_steps)
-    return state, newton.trial_point(state, box)
-
-
-_begin, _conclude = compiled(newton.begin), compiled(newton.conclude)
-_inspect_rows = compiled(inspect_rows, static_argnames="scoring")
-_summarize = compiled(summarize, up_to=_NARROW)
+_inspect_rows = staged(inspect_rows, static_argnames="scoring")

@@ -9,11 +9,10 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxglm._compile import compiled
+from jaxglm._compile import staged, suits_host
 from jaxglm._modes import one_blas_thread
 from jaxglm._pytree import replace
 from jaxglm._runtime import epsilon
@@ -23,7 +22,13 @@ from jaxglm.engine.chunks import map_threads, split_rows
 from jaxglm.engine.design import Design
 from jaxglm.engine.glm import Solution
 from jaxglm.engine.glm_objective import GLMObjective, Rows
-from jaxglm.engine.glm_start import initial_parameters, predictor_near, scoring_equations
+from jaxglm.engine.glm_start import (
+    initial_parameters,
+    linked_start,
+    predictor_near,
+    scoring_equations,
+)
+from jaxglm.engine.namespace import tracing, xp
 from jaxglm.engine.newton import Box, Minimum
 from jaxglm.engine.objective import Designs, predictors
 from jaxglm.engine.status import Status, is_converged
@@ -61,13 +66,13 @@ def _solve(
 ) -> Solution | None:
     n, p = design.shape
     anchor = np.asarray(_predictor_near(average, total, family))
-    parts = _parts(GLMObjective.of(design, rows, family, anchor))
+    each = _passes(GLMObjective.of(design, rows, family, anchor))
     size = _SAMPLE_ROWS * (-(-p // 128) if design.codes is None else 1)
     drawn = np.sort(np.random.default_rng(0).integers(n, size=min(size, n)))
     sample = GLMObjective.of(
         design.take(drawn), jax.tree.map(lambda a: a[drawn], rows), family, anchor
     )
-    each, box = partial(map_threads, items=parts), sample.box(np.ones(p, bool))
+    box = sample.box(np.ones(p, bool))
     # Standard errors need the expected information anyway, and close by its step is as good.
     scoring, tol = not family.estimated, epsilon() ** (1 / 3)
 
@@ -90,15 +95,19 @@ def _solve(
     return _solution(each, sample, minimum, scoring)
 
 
-def _parts(whole: GLMObjective) -> list[GLMObjective]:
-    return [replace(whole, designs=x, rows=r) for x, r in split_rows((whole.designs, whole.rows))]
+def _passes(whole: GLMObjective) -> passes.Pass:
+    parts = [replace(whole, designs=x, rows=r) for x, r in split_rows((whole.designs, whole.rows))]
+    if suits_host(len(whole.rows.y)):
+        return partial(map_threads, items=parts)
+    # The whole decides, however short the parts are.
+    return lambda function: map_threads(tracing()(function), parts)
 
 
 def _pilot(
     sample: GLMObjective, average: Any, box: Box, scoring: bool, scale: float
 ) -> Minimum | None:
     """The sample's minimum with the Hessian of `scale` times as many rows, if it is regular."""
-    each = partial(map_threads, items=_parts(sample))
+    each = _passes(sample)
     minimum = _search(each, sample, average, box, _CLOSE)
     if minimum is None or _solution(each, sample, minimum, scoring).status != Status.CONVERGED:
         return None
@@ -146,7 +155,7 @@ def _solution(each: passes.Pass, part: GLMObjective, minimum: Minimum, scoring: 
     return passes.solution_at(each, part, basis, minimum, scoring=scoring)
 
 
-@compiled
+@staged
 def _normal_equations(objective: GLMObjective, values: Any, average: Array) -> tuple[Array, Array]:
     """X'WX and X'Wz, for one step of reweighted least squares from means near the responses."""
     names = [parameter.name for parameter in objective.family.estimated]
@@ -155,19 +164,19 @@ def _normal_equations(objective: GLMObjective, values: Any, average: Array) -> t
     def block(part: tuple[Designs, Rows]) -> tuple[Array, Array]:
         (design, *_), rows = part
         assert design is not None
-        eta = family.link(family.initial_mean(rows.y, rows.weights, average))
-        eta = jnp.where(rows.live, eta, objective.anchor)
+        eta = linked_start(family, rows.y, rows.weights, average)
+        eta = xp.where(rows.live, eta, objective.anchor)
         weights, targets, _ = scoring_equations(rows, family, eta)
         return design.normal_equations(weights, targets)
 
     return objective.sum(block)
 
 
-@compiled
+@staged
 def _initial_values(objective: GLMObjective, theta: Array | None) -> Array:
     rows, family = objective.rows, objective.family
     eta = None if theta is None else objective.unpack(predictors(objective.designs, theta), rows)[0]
     return initial_parameters(rows, family, eta)
 
 
-_predictor_near = compiled(predictor_near)
+_predictor_near = staged(predictor_near)

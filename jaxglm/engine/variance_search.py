@@ -7,19 +7,19 @@ the GLM knows about starts, aliasing, bounds and separation.
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
 
+from jaxglm._compile import compiled
 from jaxglm._pytree import record, replace
 from jaxglm.engine import newton
 from jaxglm.engine.basis import Basis, find_basis
 from jaxglm.engine.design import Design
 from jaxglm.engine.glm import Hints, Solution, solve
 from jaxglm.engine.glm_objective import Rows
-from jaxglm.engine.glm_start import with_valid_responses
+from jaxglm.engine.glm_start import initial_parameters, with_valid_responses
 from jaxglm.engine.implicit import only_where, stationary
+from jaxglm.engine.kernel import on_arrays
+from jaxglm.engine.namespace import put, stop_gradient, while_loop, xp
 from jaxglm.engine.newton import Box, Evaluation, Minimum, State
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.engine.variance_objective import JointObjective, PearsonObjective
@@ -76,7 +76,7 @@ class VarianceModel:
         rows = with_valid_responses(rows)
         if dispersion is None:
             return cls(design, rows, family, keep, moving)
-        basis = find_basis(dispersion, jnp.where(rows.live, rows.frequencies, 0))
+        basis = find_basis(dispersion, xp.where(rows.live, rows.frequencies, 0))
         return cls(design, rows, family, keep, moving, basis.apply(dispersion), basis)
 
     @property
@@ -95,21 +95,19 @@ class VarianceModel:
 
     def box(self) -> Box:
         dtype, parameters = self.rows.y.dtype, self.family.estimated
-        rest = jnp.ones(int(self.has_dispersion), bool) if self.basis is None else self.basis.free
-        infinite = jnp.full(len(rest), jnp.inf, dtype)
+        rest = xp.ones(int(self.has_dispersion), bool) if self.basis is None else self.basis.free
+        infinite = xp.full(len(rest), xp.inf, dtype)
         return Box(
-            jnp.append(self.moving, rest),
-            jnp.append(jnp.array([p.lower for p in parameters], dtype), -infinite),
-            jnp.append(jnp.array([p.upper for p in parameters], dtype), infinite),
+            xp.append(self.moving, rest),
+            xp.append(xp.array([p.lower for p in parameters], dtype), -infinite),
+            xp.append(xp.array([p.upper for p in parameters], dtype), infinite),
         )
 
     def begin(self, start: Array) -> State:
         """A search from ψ = `start`, whose NaN entries are chosen here or after the first fit."""
-        rows, names = self.rows, [parameter.name for parameter in self.family.estimated]
-        values = self.family.initial_values(rows.y, None, rows.weights, rows.frequencies)
-        usual = jnp.array([values[name] for name in names], start.dtype)
-        given = start[: len(names)]
-        return newton.begin(start.at[: len(names)].set(jnp.where(jnp.isnan(given), usual, given)))
+        usual = initial_parameters(self.rows, self.family, None)
+        given, rest = start[: len(usual)], start[len(usual) :]
+        return newton.begin(xp.append(xp.where(xp.isnan(given), usual, given), rest))
 
     def at(self, psi: Array) -> tuple[Rows, Family]:
         """The rows and family of the ordinary GLM at ψ."""
@@ -130,47 +128,48 @@ class VarianceModel:
         """The criterion's profile at ψ, given the GLM there."""
         working = solution._working
         # Where means rest on a bound, the solver's barrier makes its Hessian huge across it.
-        walls = jnp.where(jnp.any(working.on_edge) & solution.converged, working.hessian, 0)
+        walls = xp.where(xp.any(working.on_edge) & solution.converged, working.hessian, 0)
         typical, relative = self._dispersions(psi)
-        walls /= typical if self.is_joint else 1
-        theta = jnp.append(working.theta, psi)
+        walls = walls / typical if self.is_joint else walls
+        theta = xp.append(working.theta, psi)
         evaluation = self.objective(solution).profile(theta, working.basis.free, walls)
         # Weights any more unequal would make sound columns of the mean look aliased.
-        balanced = jnp.min(relative) > jnp.finfo(psi.dtype).eps ** (2 / 3) * jnp.max(relative)
+        balanced = xp.min(relative) > xp.finfo(psi.dtype).eps ** (2 / 3) * xp.max(relative)
         usable = balanced & (solution.status <= Status.SEPARATION)
-        return evaluation._replace(value=jnp.where(usable, evaluation.value, jnp.nan))
+        return evaluation._replace(value=xp.where(usable, evaluation.value, xp.nan))
 
     def advance(self, state: State, solution: Solution, max_steps: Any = 100) -> State:
         """One move of the search, given the GLM at its trial point."""
         box = self.box()
         if self.has_dispersion:
-            first = self.dispersion_coef(jnp.log(solution.dispersion))
-            theta = jnp.append(state.theta[: len(self.family.estimated)], first)
-            state = state._replace(theta=jnp.where(jnp.isnan(state.theta), theta, state.theta))
+            first = self.dispersion_coef(xp.log(solution.dispersion))
+            theta = xp.append(state.theta[: len(self.family.estimated)], first)
+            state = state._replace(theta=xp.where(xp.isnan(state.theta), theta, state.theta))
         psi = newton.trial_point(state, box)
         evaluation = self.profile(psi, solution)
         hessian = newton.restrict(evaluation.hessian, box.free)
-        hessian = jnp.where(state.cautious, newton.made_definite(hessian), hessian)
+        hessian = newton.definite_if(state.cautious, hessian)
         if isinstance(self.family, Tweedie) and self.family.estimated:
             # On rounded data the likelihood rises without bound towards a power of 1. Short steps
             # keep the search from leaping over the maximum inside.
             lower, upper = 1 + 0.6 * (psi[0] - 1), 1 + 3 * (psi[0] - 1)
-            box = Box(box.free, box.lower.at[0].max(lower), box.upper.at[0].min(upper))
+            lower, upper = xp.maximum(box.lower[0], lower), xp.minimum(box.upper[0], upper)
+            box = Box(box.free, put(box.lower, 0, lower), put(box.upper, 0, upper))
         return newton.advance(state, evaluation._replace(hessian=hessian), box, None, max_steps)
 
     def conclude(self, search: Minimum, solution: Solution) -> VarianceSolution:
         """The result, from the search and the GLM at its end."""
-        status = jnp.where(
-            solution.converged, jnp.maximum(solution.status, search.status), solution.status
+        status = xp.where(
+            solution.converged, xp.maximum(solution.status, search.status), solution.status
         )
         if isinstance(self.family, Quasi) and self.family.estimated:
-            status = jnp.where(has_eql(self.rows, solution.family), status, Status.INVALID_INPUT)
+            status = xp.where(has_eql(self.rows, solution.family), status, Status.INVALID_INPUT)
         usable = (status != Status.INVALID_INPUT) & (status != Status.NO_START)
         _, relative = self._dispersions(search.theta)
         fields: dict[str, Any] = solution.__dict__ | {
-            "coef": jnp.where(usable, solution.coef, jnp.nan),
-            "family": self.at(jnp.where(usable, search.theta, jnp.nan))[1],
-            "status": status.astype(jnp.int32),
+            "coef": xp.where(usable, solution.coef, xp.nan),
+            "family": self.at(xp.where(usable, search.theta, xp.nan))[1],
+            "status": status.astype(xp.int32),
             "steps": search.steps,
         }
         return VarianceSolution(
@@ -178,54 +177,58 @@ class VarianceModel:
         )
 
     def glm_at(self, psi: Array, coef: Array) -> Solution:
-        hints = Hints(self.keep, coef, jnp.ones_like(self.rows.y))
+        hints = Hints(self.keep, coef, xp.ones_like(self.rows.y))
         return solve(self.design, *self.at(psi), None, hints)
 
     def evaluate(self, psi: Array) -> Evaluation:
-        return self.profile(psi, self.glm_at(psi, jnp.full(len(self.keep), jnp.nan, psi.dtype)))
+        return self.profile(psi, self.glm_at(psi, xp.full(len(self.keep), xp.nan, psi.dtype)))
 
     def dispersion_coef(self, log_phi: Array) -> Array:
         """The end of ψ that comes closest to this log φ, a scalar or one for each row."""
         if self.basis is None or self.log_dispersion is None:
             return log_phi[None]
-        count = jnp.where(self.rows.live, self.rows.frequencies, 0)
+        count = xp.where(self.rows.live, self.rows.frequencies, 0)
         return self.basis.least_squares(self.log_dispersion.rmatvec(count * log_phi))
 
     def _dispersions(self, psi: Array) -> tuple[Array, Array]:
         """The rows' geometric mean of φ, and each row's φ relative to that."""
-        rows, psi = self.rows, jnp.nan_to_num(psi)
+        rows, psi = self.rows, xp.nan_to_num(psi)
         if self.log_dispersion is None:
-            typical = jnp.exp(psi[-1]) if self.family.dispersion is None else self.family.dispersion
-            return typical, jnp.ones_like(rows.y)
+            typical = xp.exp(psi[-1]) if self.family.dispersion is None else self.family.dispersion
+            return typical, xp.ones_like(rows.y)
         log_phi = self.log_dispersion.matvec(psi[len(self.family.estimated) :])
-        count = jnp.where(rows.live, rows.frequencies, 0)
-        centre = jnp.sum(count * log_phi) / jnp.sum(count)
-        return jnp.exp(centre), jnp.exp(jnp.where(rows.live, log_phi - centre, 0))
+        count = xp.where(rows.live, rows.frequencies, 0)
+        centre = xp.sum(count * log_phi) / xp.sum(count)
+        return xp.exp(centre), xp.exp(xp.where(rows.live, log_phi - centre, 0))
 
 
 def has_eql(rows: Rows, family: Family) -> Array:
     """Whether every V(y) is positive, or can be corrected soundly."""
-    corrected = jnp.any(rows.live & needs_correction(family, rows.y))
+    return on_arrays(_has_eql, rows, family)
+
+
+def _has_eql(rows: Rows, family: Family) -> Array:
+    corrected = xp.any(rows.live & needs_correction(family, rows.y))
     return ~corrected | correction_is_sound(family, rows.y, rows.weights, rows.live)
 
 
-@jax.jit
+@compiled
 def solve_with_variance(design: Design, rows: Rows, family: Family) -> VarianceSolution:
     """Fit a GLM and its family's variance parameters. The result has implicit derivatives."""
     p, dtype = design.shape[1], rows.y.dtype
     model = VarianceModel.of(
-        design, rows, family, jnp.ones(p, bool), jnp.ones(len(family.estimated), bool)
+        design, rows, family, xp.ones(p, bool), xp.ones(len(family.estimated), bool)
     )
     fixed, box = stop_gradient(model), model.box()
 
     def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, coef = carry
         solution = fixed.glm_at(newton.trial_point(state, box), coef)
-        coef = jnp.where(is_converged(solution.status), jnp.nan_to_num(solution.coef), coef)
+        coef = xp.where(is_converged(solution.status), xp.nan_to_num(solution.coef), coef)
         return fixed.advance(state, solution), coef
 
-    start = fixed.begin(jnp.full_like(box.lower, jnp.nan)), jnp.full(p, jnp.nan, dtype)
-    state, coef = jax.lax.while_loop(lambda carry: newton.running(carry[0]), iterate, start)
+    start = fixed.begin(xp.full_like(box.lower, xp.nan)), xp.full(p, xp.nan, dtype)
+    state, coef = while_loop(lambda carry: newton.running(carry[0]), iterate, start)
     search = newton.conclude(state, box)
     model = only_where(is_converged(search.status), model)
     search = search._replace(theta=stationary(model, search.theta, search.interior))

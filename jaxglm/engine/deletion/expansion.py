@@ -4,17 +4,17 @@ Without row i the gradient is g + δ + ½ T[δ, δ] + R(δ) − gᵢ(δ). The te
 the row's own gradient gᵢ is exact. Within a radius, the remainder obeys ‖R(δ)‖ ≤ ‖δ‖ δ'Qδ.
 """
 
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxglm._compile import compiled
+from jaxglm._compile import FEW_ROWS, staged
 from jaxglm.engine.deletion.pivot import Deleted, Pivot, jacobians, norms
 from jaxglm.engine.design import dot
+from jaxglm.engine.namespace import cond, each, eigh, while_loop, xp
 from jaxglm.engine.objective import Designs, Predictors, RowObjective, predictors
 
 #: The remainder is probed at points, and may peak between them.
@@ -41,13 +41,13 @@ def make_expansion(pivot: Pivot, tol: Array) -> Expansion:
     return with_norms(pivot, *sum_expansion(pivot, tol, len(pivot.objective.rows.frequencies)))
 
 
-@compiled
+@partial(staged, rows=FEW_ROWS)
 def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Array, Array, Array]:
     """T, Q and the radius, over the pivot's rows, which may be some of the fit's n."""
     objective, size = pivot.objective, len(pivot.theta)
     # Q is about P / 6n in standard errors, so that δ much beyond this radius could not pass anyway.
     relative = 6 * tol / pivot.standard_error * n / size
-    radius = pivot.standard_error * jnp.minimum(1.5 * jnp.cbrt(relative), 1)
+    radius = pivot.standard_error * xp.minimum(1.5 * xp.cbrt(relative), 1)
 
     def block(part: tuple[Designs, Any]) -> tuple[Array, Any]:
         designs, rows = part
@@ -62,15 +62,15 @@ def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Array, Array, Array
     return tensor, remainder, radius
 
 
-@compiled
+@partial(staged, rows=FEW_ROWS)
 def with_norms(pivot: Pivot, tensor: Array, remainder: Array, radius: Array) -> Expansion:
-    remainder = jnp.where(pivot.interior[:, None] & pivot.interior, remainder, 0)
-    squares = jnp.stack([dot(tensor.T, tensor), remainder])
-    largest = jax.lax.map(jnp.linalg.eigvalsh, squares)[:, -1]
-    return Expansion(tensor, remainder, radius, jnp.sqrt(largest[0]), largest[1])
+    remainder = xp.where(pivot.interior[:, None] & pivot.interior, remainder, 0)
+    squares = xp.stack([dot(tensor.T, tensor), remainder])
+    largest = each(lambda square: eigh(square)[0][-1], squares, together=1)
+    return Expansion(tensor, remainder, radius, xp.sqrt(largest[0]), largest[1])
 
 
-@compiled
+@partial(staged, rows=FEW_ROWS)
 def expand(pivot: Pivot, expansion: Expansion, index: Array, tol: Array) -> tuple[Array, Array]:
     """δ (m, P) for the deletion of each row in `index`, and bounds (m,) on its error's length."""
     deleted = Deleted.of(pivot, index)
@@ -78,33 +78,33 @@ def expand(pivot: Pivot, expansion: Expansion, index: Array, tol: Array) -> tupl
     def improve(state: Any) -> Any:
         # Round 0 only evaluates the rows, and round 1 starts from δ = 0; neither needs the tensor.
         count, delta, own, curvature, _, _ = state
-        bend = jax.lax.cond(
-            count > 1, lambda d: dot(outer(d, d), expansion.tensor) / 2, jnp.zeros_like, delta
+        bend = cond(
+            count > 1, lambda: dot(outer(delta, delta), expansion.tensor) / 2, lambda: zeros
         )
         residual = pivot.gradient + dot(delta, pivot.hessian) + bend - own
-        step = jnp.where(count > 0, -deleted.solve(pivot, curvature, residual), 0)
-        delta += step
+        step = xp.where(count > 0, -deleted.solve(pivot, curvature, residual), 0)
+        delta = delta + step
         own, curvature = deleted.derivatives(pivot, delta)
         residual = pivot.gradient + dot(delta, pivot.hessian) + bend - own
 
         length, stride = norms(delta), norms(step)
         unsolved = norms(residual * pivot.interior)
         unsolved += expansion.tensor_norm * (length + stride) * stride
-        remainder = length * jnp.sum(dot(delta, expansion.remainder) * delta, axis=1) + pivot.noise
+        remainder = length * xp.sum(dot(delta, expansion.remainder) * delta, axis=1) + pivot.noise
         drift = expansion.tensor_norm * length + 3 * expansion.remainder_norm * length**2
         stiffness = 1 - deleted.leverage(pivot, curvature) - drift
         sound = (stiffness > 0.1) & (length <= expansion.radius)
         sound &= pivot.admits(delta, residual, unsolved + remainder)
-        error = jnp.where(sound, (unsolved + remainder) / stiffness, jnp.inf)
+        error = xp.where(sound, (unsolved + remainder) / stiffness, xp.inf)
         # Another round is worth it only for rows that it would bring within the tolerance.
         promising = sound & (remainder < tol * stiffness) & (error > tol)
-        return count + 1, delta, own, curvature, error, (count < 2) | jnp.any(promising)
+        return count + 1, delta, own, curvature, error, (count < 2) | xp.any(promising)
 
     m, channels, dtype = len(index), len(deleted.jacobian), pivot.theta.dtype
-    zeros = jnp.zeros((m, len(pivot.theta)), dtype)
-    curvature = jnp.zeros((m, channels, channels), dtype)
-    start = (jnp.int32(0), zeros, zeros, curvature, zeros[:, 0], jnp.array(True))
-    _, delta, _, _, error, _ = jax.lax.while_loop(lambda s: s[5] & (s[0] < 6), improve, start)
+    zeros = xp.zeros((m, len(pivot.theta)), dtype)
+    curvature = xp.zeros((m, channels, channels), dtype)
+    start = (xp.int32(0), zeros, zeros, curvature, zeros[:, 0], xp.array(True))
+    _, delta, _, _, error, _ = while_loop(lambda s: s[5] & (s[0] < 6), improve, start)
     return delta, error
 
 
@@ -117,10 +117,10 @@ def third_moment(jacobian: Array, third: Array) -> Array:
     """Chain third derivatives in the predictors, (K, K, K, n), to a (P², P) tensor."""
     channels = range(len(jacobian))
     terms = (
-        dot(jnp.sum(third[a, b][..., None] * jacobian, axis=0).T, outer(jacobian[a], jacobian[b]))
+        dot(xp.sum(third[a, b][..., None] * jacobian, axis=0).T, outer(jacobian[a], jacobian[b]))
         for a, b in product(channels, channels)
     )
-    return jnp.transpose(sum(terms))
+    return xp.transpose(sum(terms))
 
 
 def _remainder_weights(
@@ -141,14 +141,14 @@ def _remainder_weights(
     def probe(point: Array) -> Array:
         change = radius * point[:, None] * reach
         moved = tuple(e + change[k] for k, e in enumerate(eta))
-        actual = pivot.objective.derivatives(moved, rows, 1)[1]
-        taylor = slope + jnp.sum((second + jnp.sum(third * change, axis=2) / 2) * change, axis=1)
-        gap = jnp.sum(jnp.abs(actual - taylor) * norms(jacobian), axis=0)
-        gap = jnp.where(pivot.objective.outside(moved, rows), jnp.nan, gap)
-        return gap / (radius * jnp.max(jnp.abs(point))) ** 3
+        actual = xp.stack(pivot.objective.slopes(moved, rows))
+        taylor = slope + xp.sum((second + xp.sum(third * change, axis=2) / 2) * change, axis=1)
+        gap = xp.sum(xp.abs(actual - taylor) * norms(jacobian), axis=0)
+        gap = xp.where(pivot.objective.outside(moved, rows), xp.nan, gap)
+        return gap / (radius * xp.max(xp.abs(point))) ** 3
 
-    ratios = jax.vmap(probe)(jnp.asarray(points, reach.dtype))
+    ratios = each(probe, xp.asarray(points, reach.dtype))
     on_axes = ratios[: axes.size // channels].reshape(channels, len(shares), -1).max(axis=1)
     if channels > 1:
-        on_axes += jnp.maximum(ratios[-len(corners) :].max(axis=0) - on_axes.sum(axis=0), 0)
-    return _SAFETY * on_axes / jnp.where(reach > 0, reach**2, jnp.inf)
+        on_axes += xp.maximum(ratios[-len(corners) :].max(axis=0) - on_axes.sum(axis=0), 0)
+    return _SAFETY * on_axes / xp.where(reach > 0, reach**2, xp.inf)

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from jaxglm._checks import check_memory
+from jaxglm._compile import FEW_ROWS
 from jaxglm._pytree import replace
 from jaxglm._runtime import progress
 from jaxglm.engine.blocks import block_size
-from jaxglm.engine.chunks import map_chunks, map_threads, split_rows
+from jaxglm.engine.chunks import for_passes, map_chunks, map_threads, split_rows
 from jaxglm.engine.deletion.expansion import (
     Expansion,
     expand,
@@ -77,7 +78,7 @@ def finish(
     tol: float,
     advance: Callable[[int], object] = lambda count: None,
 ) -> None:
-    """Gear 3, in place. It reuses the fit's own compiled solver, so nothing compiles for it."""
+    """Gear 3, in place."""
     for k in np.flatnonzero(~(deletions.error <= tol)):
         start = None
         # The solver stops by the refit's standard errors, which may be far larger than the fit's.
@@ -101,7 +102,11 @@ def _first_gears(
     advance: Callable[[int], object],
 ) -> Deletions:
     m, size = len(rows), len(local.theta)
-    pivot = make_pivot(jax.device_put(local.objective), local.theta, local.box)
+    pivot, n = (
+        make_pivot(local.objective, local.theta, local.box),
+        len(local.objective.rows.frequencies),
+    )
+    pivot = for_passes(replace(pivot, objective=local.objective), n)
     root = np.asarray(pivot.root) * np.asarray(pivot.interior)
     factor = _standard_errors_per_length(local, root, float(pivot.standard_error), se)
     if not (np.isfinite(root).all() and 0 < factor < np.inf):
@@ -111,7 +116,7 @@ def _first_gears(
     if is_worthwhile(local.objective, size, m):
         first = partial(expand, pivot, _expansion(pivot, reach), tol=reach)
         delta, error = map_chunks(
-            first, (rows,), min(block_size(size**2), 2048), advance, threads=True
+            first, (rows,), min(block_size(size**2), 2048), advance, threads=True, n=n
         )
         delta[~np.isfinite(error)] = np.nan
         advance(-int(np.sum(error > reach)))
@@ -141,7 +146,7 @@ def _expansion(pivot: Pivot, reach: float) -> Expansion:
         own = replace(objective, designs=part[0], rows=part[1])
         return sum_expansion(replace(pivot, objective=own), reach, n)
 
-    parts = split_rows(jax.device_get((objective.designs, objective.rows)))
+    parts = split_rows(jax.device_get((objective.designs, objective.rows)), FEW_ROWS)
     tensors, remainders, radii = zip(*map_threads(part_sums, parts), strict=True)
     return with_norms(pivot, sum(tensors), sum(remainders), radii[0])
 
@@ -150,13 +155,13 @@ def _second_gear(
     pivot: Pivot, rows: np.ndarray, state: Progress, active: np.ndarray, reach: float
 ) -> None:
     # On tall data a pass is dear, and few rows come this far: do not pad them to a full batch.
-    tall = len(pivot.objective.rows.frequencies) > 2**15
+    n = len(pivot.objective.rows.frequencies)
     for _ in range(MAX_ROUNDS):
         if len(active) == 0:
             return
-        size = 16 if tall and len(active) <= BATCH else BATCH
+        size = 16 if n > 2**15 and len(active) <= BATCH else BATCH
         part = Progress(*(field[active] for field in state))
-        new = map_chunks(partial(iterate, pivot), (rows[active], part), size, threads=True)
+        new = map_chunks(partial(iterate, pivot), (rows[active], part), size, threads=True, n=n)
         for field, values in zip(state, new, strict=True):
             field[active] = values
         active = active[(new.error > reach) & (new.stride > 1e-3 * reach)]

@@ -7,14 +7,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxglm._compile import compiled
+from jaxglm._compile import FEW_ROWS, staged
 from jaxglm.engine.blocks import sum_rows
 from jaxglm.engine.deletion.pivot import Deleted, Pivot, norms
 from jaxglm.engine.design import dot
-from jaxglm.engine.objective import Designs, chain_gradient, predictors, slopes
+from jaxglm.engine.namespace import xp
+from jaxglm.engine.objective import Designs, chain_gradient, predictors
 
 MAX_ROUNDS = 40
 
@@ -27,13 +27,13 @@ class Progress(NamedTuple):
     error: Any  # infinite while unknown, NaN once this gear has given up
 
 
-@partial(compiled, up_to=128)
+@partial(staged, rows=FEW_ROWS, up_to=128)
 def iterate(pivot: Pivot, index: Array, progress: Progress) -> Progress:
     """One step for the deletion of each row in `index`."""
     deleted = Deleted.of(pivot, index)
-    own, curvature = deleted.derivatives(pivot, jnp.zeros_like(progress.delta))
+    own, curvature = deleted.derivatives(pivot, xp.zeros_like(progress.delta))
     one_step = -deleted.solve(pivot, curvature, pivot.gradient - own)
-    delta = jnp.where(jnp.isnan(progress.delta), one_step, progress.delta)
+    delta = xp.where(xp.isnan(progress.delta), one_step, progress.delta)
     residual = dot(_gradients(pivot, pivot.thetas(delta), index), pivot.root)
     step = -deleted.solve(pivot, curvature, residual)
     delta += step
@@ -43,15 +43,15 @@ def iterate(pivot: Pivot, index: Array, progress: Progress) -> Progress:
     # The steps shrink at the rate at which the true Hessian differs from the one in use. The gap to
     # the one-step value shows the difference halfway there, even before two steps can be compared.
     bent = 2 * norms(delta - one_step) / (norms(delta) + noise)
-    seen = jnp.where(stride > noise, stride / progress.stride, 0)
-    rate = jnp.maximum(seen, jnp.where(jnp.isinf(progress.stride), bent, jnp.minimum(bent, 0.5)))
+    seen = xp.where(stride > noise, stride / progress.stride, 0)
+    rate = xp.maximum(seen, xp.where(xp.isinf(progress.stride), bent, xp.minimum(bent, 0.5)))
     # What is left is about stride × rate / (1 − rate). Counting the last step too leaves room for
     # a slower direction that has not shown yet.
-    error = jnp.where(rate < 0.9, stride / (1 - rate) + noise, jnp.inf)
-    error = jnp.where(pivot.admits(delta, residual, stride + noise), error, jnp.inf)
-    alive = (stiffness > 1e-6) & (seen < 0.8) & jnp.isfinite(stride)
-    alive &= jnp.isfinite(error) | (stride > 1e-3 * pivot.standard_error)
-    return Progress(delta, stride, jnp.where(alive, error, jnp.nan))
+    error = xp.where(rate < 0.9, stride / (1 - rate) + noise, xp.inf)
+    error = xp.where(pivot.admits(delta, residual, stride + noise), error, xp.inf)
+    alive = (stiffness > 1e-6) & (seen < 0.8) & xp.isfinite(stride)
+    alive &= xp.isfinite(error) | (stride > 1e-3 * pivot.standard_error)
+    return Progress(delta, stride, xp.where(alive, error, xp.nan))
 
 
 def _gradients(pivot: Pivot, thetas: Array, index: Array) -> Array:
@@ -64,10 +64,10 @@ def _gradients(pivot: Pivot, thetas: Array, index: Array) -> Array:
             jax.tree.map(lambda a: a[:, None], rows), position[:, None] == index
         )
         eta = predictors(designs, thetas.T)
-        slope = slopes(lambda eta: objective.row_loss(eta, rows), eta)
-        slope[0] = jnp.where(objective.outside(eta, rows), jnp.nan, slope[0])
+        slope = objective.slopes(eta, rows)
+        slope[0] = xp.where(objective.outside(eta, rows), xp.nan, slope[0])
         return chain_gradient(designs, slope)
 
-    positions = jnp.arange(len(objective.rows.frequencies))
+    positions = xp.arange(len(objective.rows.frequencies))
     total = sum_rows(block, (objective.designs, objective.rows, positions), 4 * len(index)).T
     return total if objective.penalty is None else total + dot(thetas, objective.penalty)

@@ -3,14 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from jaxglm._compile import compiled
+from jaxglm._compile import staged
 from jaxglm._pytree import record
 from jaxglm.engine.design import dot
-from jaxglm.engine.newton import Box, restrict
+from jaxglm.engine.namespace import put, xp
+from jaxglm.engine.newton import Box, inverse_root
 from jaxglm.engine.objective import Designs, Predictors, RowObjective, predictors, split
 
 
@@ -49,23 +48,22 @@ class Pivot:
         theta = self.thetas(delta)
         inside = (theta >= self.box.lower) & (theta <= self.box.upper)
         held = (self.pinned == 0) | (self.pinned * residual > margin[:, None])
-        return jnp.all(inside & held, axis=1)
+        return xp.all(inside & held, axis=1)
 
 
-@compiled
+@staged
 def make_pivot(objective: RowObjective, theta: Array, box: Box) -> Pivot:
     evaluation = objective.evaluate(theta)
     pinned = box.free * ((theta <= box.lower).astype(theta.dtype) - (theta >= box.upper))
     interior = box.free & (pinned == 0)
-    factor = jax.lax.linalg.cholesky(restrict(evaluation.hessian, interior))
-    root = solve_triangular(factor, jnp.diag(interior.astype(theta.dtype)), lower=True).T
+    root = inverse_root(evaluation.hessian, interior)
     # Scale a pinned coordinate so that no step moves its gradient by more than the step's length.
-    reach = jnp.abs(jnp.diag(evaluation.hessian)) + jnp.sum(dot(evaluation.hessian, root) ** 2, 1)
-    root += jnp.diag(jnp.where(pinned == 0, 0, jax.lax.rsqrt(reach)))
-    size = jnp.sqrt(jnp.abs(jnp.diag(evaluation.hessian))) * jnp.abs(theta)
-    spread = jnp.sqrt(jnp.abs(jnp.diag(evaluation.hessian)) * jnp.sum(root**2, axis=1))
-    count = jnp.sum(objective.rows.frequencies)
-    noise = (jnp.sum(size) + jnp.sqrt(count * evaluation.unit)) * jnp.max(spread)
+    reach = xp.abs(xp.diag(evaluation.hessian)) + xp.sum(dot(evaluation.hessian, root) ** 2, 1)
+    root += xp.diag(xp.where(pinned == 0, 0, reach**-0.5))
+    size = xp.sqrt(xp.abs(xp.diag(evaluation.hessian))) * xp.abs(theta)
+    spread = xp.sqrt(xp.abs(xp.diag(evaluation.hessian)) * xp.sum(root**2, axis=1))
+    count = xp.sum(objective.rows.frequencies)
+    noise = (xp.sum(size) + xp.sqrt(count * evaluation.unit)) * xp.max(spread)
     return Pivot(
         objective,
         theta,
@@ -75,8 +73,8 @@ def make_pivot(objective: RowObjective, theta: Array, box: Box) -> Pivot:
         pinned,
         dot(evaluation.gradient, root),
         dot(root.T, dot(evaluation.hessian, root)),
-        jnp.sqrt(evaluation.unit),
-        16 * jnp.finfo(theta.dtype).eps * noise,
+        xp.sqrt(evaluation.unit),
+        16 * xp.finfo(theta.dtype).eps * noise,
     )
 
 
@@ -84,7 +82,7 @@ def jacobians(designs: Designs, root: Array, n: int) -> Array:
     """The derivative of each row's predictors in δ, with shape (K, n, P)."""
     parts = split(designs, root)
     shape = (n, root.shape[1])
-    return jnp.stack([jnp.broadcast_to(r, shape) if d is None else d.matvec(r) for d, r in parts])
+    return xp.stack([xp.broadcast_to(r, shape) if d is None else d.matvec(r) for d, r in parts])
 
 
 class Deleted(NamedTuple):
@@ -104,38 +102,39 @@ class Deleted(NamedTuple):
 
     def derivatives(self, pivot: Pivot, delta: Array) -> tuple[Array, Array]:
         """Each row's gradient in its own δ, (m, P), and curvature in its predictors, (m, K, K)."""
-        change = jnp.sum(self.jacobian * delta, axis=-1)
+        change = xp.sum(self.jacobian * delta, axis=-1)
         eta = tuple(e + change[k] for k, e in enumerate(self.eta))
-        _, slope, curvature = pivot.objective.differentiate(
-            lambda eta: pivot.objective.removed_loss(eta, self.rows), eta, 2
-        )
-        return jnp.sum(slope[:, :, None] * self.jacobian, axis=0), jnp.moveaxis(curvature, -1, 0)
+        objective = pivot.objective
+        _, slope, curvature = objective.derivatives(eta, self.rows, 2, type(objective).removed_loss)
+        return xp.sum(slope[:, :, None] * self.jacobian, axis=0), xp.moveaxis(curvature, -1, 0)
 
     def solve(self, pivot: Pivot, curvature: Array, residual: Array) -> Array:
         """(I − J'DJ)⁻¹ residual: the Hessian without the row, inverted by Woodbury's identity."""
         jacobian, residual = self.jacobian * pivot.interior, residual * pivot.interior
-        pull = jnp.sum(curvature * jnp.sum(jacobian * residual, axis=-1).T[:, None], axis=-1)
-        system = jnp.eye(len(jacobian), dtype=pull.dtype) - self._hat(pivot, curvature)
+        pull = xp.sum(curvature * xp.sum(jacobian * residual, axis=-1).T[:, None], axis=-1)
+        system = xp.eye(len(jacobian), dtype=pull.dtype) - self._hat(pivot, curvature)
         # Gauss-Jordan elimination: K is small, and a batched solve cannot run on threads.
-        augmented = jnp.concatenate([system, pull[..., None]], axis=-1)
+        augmented = xp.concatenate([system, pull[..., None]], axis=-1)
         for k in range(len(jacobian)):
             row = augmented[:, k] / augmented[:, k, k, None]
-            augmented = (augmented - augmented[:, :, k, None] * row[:, None]).at[:, k].set(row)
+            augmented = put(
+                augmented - augmented[:, :, k, None] * row[:, None], (slice(None), k), row
+            )
         amounts = augmented[..., -1]
-        return residual + jnp.sum(amounts.T[:, :, None] * jacobian, axis=0)
+        return residual + xp.sum(amounts.T[:, :, None] * jacobian, axis=0)
 
     def leverage(self, pivot: Pivot, curvature: Array) -> Array:
         """At least the largest share of the Hessian, in any direction, that the row holds."""
         hat = self._hat(pivot, curvature)
         if len(self.jacobian) == 1:
-            return jnp.maximum(hat[:, 0, 0], 0)
-        return jnp.sqrt(jnp.abs(jnp.sum(hat * jnp.swapaxes(hat, 1, 2), axis=(1, 2))))
+            return xp.maximum(hat[:, 0, 0], 0)
+        return xp.sqrt(xp.abs(xp.sum(hat * xp.swapaxes(hat, 1, 2), axis=(1, 2))))
 
     def _hat(self, pivot: Pivot, curvature: Array) -> Array:
         jacobian = self.jacobian * pivot.interior
-        inner = jnp.moveaxis(jnp.sum(jacobian[:, None] * jacobian, axis=-1), -1, 0)
-        return jnp.sum(curvature[..., None] * inner[:, None], axis=2)
+        inner = xp.moveaxis(xp.sum(jacobian[:, None] * jacobian, axis=-1), -1, 0)
+        return xp.sum(curvature[..., None] * inner[:, None], axis=2)
 
 
 def norms(vectors: Array) -> Array:
-    return jnp.sqrt(jnp.sum(vectors**2, axis=-1))
+    return xp.sqrt(xp.sum(vectors**2, axis=-1))
