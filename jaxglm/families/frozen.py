@@ -45,10 +45,10 @@ def frozen(item: T) -> T:
     inner = [getattr(part, "_trace", None) for part in parts.values()]
     names, digests = _intercept(type(item)), [t.digest for t in inner if isinstance(t, Trace)]
     if not (names or digests):
-        return item  # type: ignore[return-value]
+        return item
     copy = replace(item, **parts)
     vars(copy)["_trace"] = Trace(copy, names, digests)
-    return copy  # type: ignore[return-value]
+    return copy
 
 
 class Trace:
@@ -202,7 +202,7 @@ def _split(owner: Any) -> tuple[list[Any], Any]:
     names = [p.name for p in owner.parameters] + ["dispersion"] * isinstance(owner, Family)
     filled = owner.with_values({name: np.nan for name in names if owner.value_of(name) is None})
     leaves, structure = jax.tree.flatten(filled)
-    return leaves, structure.unflatten
+    return leaves, partial(jax.tree.unflatten, structure)
 
 
 def _kind(leaf: Any) -> tuple[tuple[int, ...], Any]:

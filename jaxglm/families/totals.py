@@ -47,7 +47,7 @@ def best_domain(family: "Family", mu: np.ndarray, domains: list[Domain]) -> Doma
 
 @functools.lru_cache(maxsize=64)
 def _best_domain(structure: Any, leaves: Any, mu: Any, domains: Any) -> Domain | None:
-    family, mu = structure.unflatten(map(np.array, leaves)), np.array(mu)
+    family, mu = jax.tree.unflatten(structure, map(np.array, leaves)), np.array(mu)
     eta = _on_tiles(_link, family, mu)
 
     def merit(domain: Domain) -> tuple[int, int]:
@@ -76,7 +76,7 @@ def check_total(family: "Family", eta: np.ndarray, own_tails: bool) -> None:
         columns = columns[:, np.unique(np.argsort(columns, axis=1)[:, ranks])]
     if not columns.size:
         return
-    eta, family, support = columns[0], structure.unflatten(columns[1:]), family.support
+    eta, family, support = columns[0], jax.tree.unflatten(structure, columns[1:]), family.support
     mu = _on_tiles(_inverse, family, eta)
     modes, halves = _halves(family, eta, mu, (support.lower, support.upper, family.discrete))
     worst = np.argmax(np.abs(halves.sum(0) - 1))
@@ -116,10 +116,10 @@ def _halves(family: Any, eta: np.ndarray, mu: np.ndarray, domain: Domain) -> tup
 def _on_tiles(function: Any, family: Any, *columns: np.ndarray) -> np.ndarray:
     """An elementwise function, which is compiled for one length only."""
     leaves, structure = jax.tree.flatten((family, *columns))
-    leaves = np.broadcast_arrays(*leaves)
+    leaves = [*np.broadcast_arrays(*leaves)]
     size = leaves[0].size
     tiles = np.array([np.resize(leaf, (-(-size // _TILE), _TILE)) for leaf in leaves], float)
-    parts = [function(*structure.unflatten(tile)) for tile in tiles.swapaxes(0, 1)]
+    parts = [function(*jax.tree.unflatten(structure, tile)) for tile in tiles.swapaxes(0, 1)]
     return np.concatenate(parts)[:size].reshape(leaves[0].shape)
 
 
