@@ -4,8 +4,8 @@ from jaxglm._checks import check_memory
 from jaxglm.errors import InputError
 
 MOST_COLUMNS = 20_000
-# A fit holds at least the information, its factor, the inverse and one copy at the same time.
-_SQUARE_MATRICES = 4
+# At its peak a fit holds this many copies of the information, its factor and its inverse.
+_SQUARE_MATRICES = 10
 
 
 def check_size(n: int, p: int, design_bytes: float, advice: str, fitted: bool = True) -> None:
