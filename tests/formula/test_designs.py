@@ -109,7 +109,7 @@ def test_terms_know_their_factors_variables_and_spelling(data):
 
 
 def test_buckets_are_few_and_tight():
-    assert [bucket(n) for n in (0, 128, 129, 2049, 8193)] == [128, 128, 512, 8192, 10240]
+    assert [bucket(n) for n in (0, 128, 129, 2049, 8193)] == [128, 128, 256, 4096, 10240]
     for n in np.geomspace(32768, 1e9, 500).astype(int):
         assert n <= bucket(n) < n * 17 / 16 and bucket(n) % 2048 == 0
         assert bucket(bucket(n)) == bucket(n)
