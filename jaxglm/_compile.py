@@ -1,6 +1,8 @@
 """Entry points of the engine: compiled always, or only where the data are large enough to pay."""
 
 import functools
+import os
+import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -11,6 +13,7 @@ import numpy as np
 
 from jaxglm._devices import is_spreading, shard_rows
 from jaxglm._modes import hosting, in_transformation, is_hosting, tracing, xp
+from jaxglm.errors import InputError
 
 R = TypeVar("R")
 
@@ -53,6 +56,23 @@ class Recent(Generic[R]):
 #: Each program holds up to some hundreds of memory maps, and Linux allows a process 65,530.
 _programs: Recent[Any] = Recent(64)
 
+_forked_from_xla = False
+_FORKED = (
+    "This process was forked from one in which JAX was running, so compiled work would hang. Start "
+    "workers with multiprocessing.get_context('spawn')."
+)
+
+
+def _note_fork() -> None:
+    global _forked_from_xla
+    # XLA's threads do not survive a fork. JAX has no public way to ask whether they were started.
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _forked_from_xla = bool(getattr(bridge, "_backends", _known_options.cache_info().currsize))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
 
 def compiled(function: Callable[..., R], *, up_to: int = 512, **options: Any) -> Callable[..., R]:
     """`jax.jit(function, **options)`, compiled lightly while no axis is longer than `up_to`.
@@ -70,6 +90,8 @@ def compiled(function: Callable[..., R], *, up_to: int = 512, **options: Any) ->
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
+        if _forked_from_xla:
+            raise InputError(_FORKED)
         args = shard_rows(args)
         if in_transformation():
             return plain(*args, **kwargs)

@@ -64,8 +64,14 @@ def _mode(traced: bool) -> Iterator[None]:
 @contextmanager
 def tracing() -> Iterator[None]:
     """Leave all work to JAX, whatever its size. Also a decorator."""
-    # The caller's strictness is about the caller's code.
-    with _mode(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with _mode(True), usual_promotion():
+        yield
+
+
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """A caller who forbids implicit broadcasts or conversions does so for the caller's own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 

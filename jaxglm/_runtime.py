@@ -3,12 +3,14 @@
 import functools
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+
+from jaxglm._modes import in_transformation, usual_promotion
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -17,14 +19,19 @@ _single_was_asked = ContextVar("single_was_asked", default=False)
 
 
 def double_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` in JAX's 64-bit mode, and leave the caller's setting as it was."""
+    """Run `function` in JAX's 64-bit mode and under its defaults. The caller's settings stay."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), usual_promotion(), _without_mesh():
             return function(*args, **kwargs)
 
     return wrapper
+
+
+def _without_mesh() -> Any:
+    unset = jax.sharding.get_abstract_mesh().empty or in_transformation()
+    return nullcontext() if unset else jax.set_mesh(None)
 
 
 @contextmanager
@@ -58,7 +65,7 @@ class lazy(functools.cached_property[T]):
 @contextmanager
 def progress(total: int, description: str, unit: str = "rows") -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar, shown after a second on a terminal or in a notebook."""
-    if not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+    if not ("ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()):
         yield lambda count: None
         return
     from tqdm import tqdm

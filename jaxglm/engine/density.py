@@ -12,6 +12,7 @@ from jaxglm.engine.design import Design, dot
 from jaxglm.engine.glm import Solution, is_valid
 from jaxglm.engine.glm_objective import GLMObjective, Rows
 from jaxglm.engine.implicit import only_where, stationary
+from jaxglm.engine.namespace import solve
 from jaxglm.engine.newton import minimize, restrict
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.families.base import Family
@@ -49,7 +50,7 @@ def solve_density(design: Design, rows: Rows, family: Family, ridge: Array | Non
     theta, interior = stationary(objective, minimum.theta, minimum.interior), minimum.interior
 
     def covariance(hessian: Array) -> Array:
-        inverse = jnp.linalg.inv(restrict(hessian, interior)) * interior
+        inverse = solve(restrict(hessian, interior), jnp.eye(p + k, dtype=hessian.dtype)) * interior
         return dot(transform, dot(inverse, transform.T))
 
     final = objective.evaluate(theta)

@@ -96,7 +96,7 @@ def _leverage(objective: GLMObjective, theta: Array, free: Array) -> Array:
     """The diagonal of the hat matrix at `theta`."""
     design = objective.designs[0]
     assert design is not None
-    w = objective.curvatures(predictors(objective.designs, theta), objective.rows)[-1]
+    (w,) = objective.second_order(predictors(objective.designs, theta), objective.rows, (3,))
     whitener = inverse_root(design.gram(w), free)
 
     def squared_norms(block: Design) -> tuple[None, Array]:

@@ -105,7 +105,7 @@ def _runs_off(
     # After a Newton step, the linearised scores s + w Δη solve the score equations exactly.
     # If they keep their signs in all extreme rows, no direction improves these rows without
     # harming others, and a finite maximum exists. Under separation some must lose theirs.
-    _, slope, observed, expected = objective.curvatures(eta, rows)
+    slope, observed, expected = objective.second_order(eta, rows, (1, 2, 3))
     change = (expected if scoring else observed[0, 0]) * predictors(designs, minimum.step)[0]
     escaping = -change * xp.sign(slope[0]) > 0.3 * xp.abs(slope[0])
     vanished = xp.abs(slope[0]) < 1e-6 * xp.sqrt(minimum.evaluation.unit)

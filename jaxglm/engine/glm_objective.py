@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxglm._pytree import record, replace
 from jaxglm.engine.design import Design
+from jaxglm.engine.kernel import Pick
 from jaxglm.engine.namespace import choose, xp
 from jaxglm.engine.newton import Box, Evaluation
 from jaxglm.engine.objective import (
@@ -57,6 +58,8 @@ class GLMObjective(RowObjective):
         The weight of a logarithmic barrier at the family's `predictor_bounds`.
     shift_only : bool scalar or None
         Whether deleting a row marks it as `shifted` instead.
+    deviance_only : bool scalar or None
+        Whether the loss leaves out the saturated likelihood.
     """
 
     designs: Designs
@@ -66,6 +69,7 @@ class GLMObjective(RowObjective):
     penalty: Any = None
     barrier: Any = None
     shift_only: Any = None
+    deviance_only: Any = None
 
     @classmethod
     def of(
@@ -90,14 +94,11 @@ class GLMObjective(RowObjective):
         mean = xp.where(rows.live, eta[0] + rows.offset, self.anchor)
         return mean, self.family.with_values(values)
 
-    def row_loss(self, eta: Predictors, rows: Rows) -> Array:
-        return self._loss(eta, rows, rows.shifted, None)
-
     def differentiate(self, function: RowFunction, eta: Predictors, order: int) -> list[Array]:
         return (partials if len(eta) <= 2 else derivatives)(function, eta, order)
 
-    def removed_loss(self, eta: Predictors, rows: Rows) -> Array:
-        return self._loss(eta, rows, None, self.shift_only)
+    def removed(self, rows: Rows) -> tuple["GLMObjective", Rows]:
+        return replace(self, deviance_only=self.shift_only), replace(rows, shifted=None)
 
     def outside(self, eta: Predictors, rows: Rows) -> Array | bool:
         beyond: Array | bool = False
@@ -105,14 +106,14 @@ class GLMObjective(RowObjective):
             beyond |= slack <= 0
         return beyond
 
-    def _loss(self, eta: Predictors, rows: Rows, no_deviance: Any, no_saturated: Any) -> Array:
+    def row_loss(self, eta: Predictors, rows: Rows) -> Array:
         mean, family = self.unpack(eta, rows)
         loss = rows.weights * family.unit_deviance(rows.y, mean) / 2
         if self.family.estimated:
-            loss = loss if no_deviance is None else xp.where(no_deviance, 0, loss)
+            loss = loss if rows.shifted is None else xp.where(rows.shifted, 0, loss)
             weights = xp.where(rows.live, rows.weights, 1)
             saturated = family.saturated_log_prob(rows.y, family.dispersion, weights)
-            counted = rows.live if no_saturated is None else rows.live & ~no_saturated
+            counted = rows.live if self.deviance_only is None else rows.live & ~self.deviance_only
             loss = loss / family.dispersion - xp.where(counted, saturated, 0)
         if self.barrier is not None:
             loss -= self.barrier * rows.weights * sum(map(xp.log, self.slacks(mean)))
@@ -139,9 +140,13 @@ class GLMObjective(RowObjective):
             information += self.barrier * sum(slack**-2 for slack in self.slacks(mean))
         return rows.frequencies * rows.weights * information
 
-    def curvatures(self, eta: Predictors, rows: Rows) -> list[Array]:
-        """Each row's loss, its first two derivatives, and `expected_curvature`."""
-        return self.on_rows(_curvatures, eta, rows)
+    def second_order(self, eta: Predictors, rows: Rows, pick: Pick = None) -> list[Array]:
+        """With `expected_curvature` as a fourth."""
+        if not xp.traced:
+            # Fits, deletions and mean shifts then share one trace.
+            self = replace(self, shift_only=None, deviance_only=bool(self.deviance_only))
+            rows = replace(rows, shifted=False) if rows.shifted is None else rows
+        return self.on_rows(_curvatures, eta, rows, pick=pick)
 
     def evaluate(self, theta: Array, cautious: Any = False) -> Evaluation:
         """With `cautious`, this is Fisher scoring."""
@@ -149,7 +154,7 @@ class GLMObjective(RowObjective):
         def block(part: tuple[Designs, Rows]) -> tuple[Array, ...]:
             designs, rows = part
             eta = predictors(designs, theta)
-            loss, slope, observed, expected = self.curvatures(eta, rows)
+            loss, slope, observed, expected = self.second_order(eta, rows)
             substitute = self._substitute_curvature(expected, slope, rows)
             hessian = chain_hessian(designs, choose(cautious, substitute, observed))
             scales = self._scales(eta, rows, slope[0], expected)

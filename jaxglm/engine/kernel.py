@@ -5,6 +5,7 @@ runs that trace on any number of rows. XLA takes over, on tiles of a fixed lengt
 lacks a primitive or the work is large.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -25,10 +26,14 @@ _BLOCK = 2**14
 _DEAR = 2**26
 _SHORT_TILE, _LONG_TILE = 512, 8192
 
+Pick = tuple[int, ...] | None
+
 _kernels: Recent["_Kernel"] = Recent(512)
 
 
-def on_rows(function: Callable[..., Any], shared: Any, *columns: Any, **static: Any) -> Any:
+def on_rows(
+    function: Callable[..., Any], shared: Any, *columns: Any, pick: Pick = None, **static: Any
+) -> Any:
     """``function(shared, *columns, **static)``, for an elementwise JAX function.
 
     Parameters
@@ -39,6 +44,8 @@ def on_rows(function: Callable[..., Any], shared: Any, *columns: Any, **static: 
         What all rows have in common, such as a family or the nodes of a quadrature rule.
     *columns : pytrees
         Their leaves broadcast against each other, to the shape N of the rows.
+    pick : tuple of int, optional
+        For a function that returns a list of arrays, those that are wanted. One trace serves all.
 
     Returns
     -------
@@ -48,8 +55,8 @@ def on_rows(function: Callable[..., Any], shared: Any, *columns: Any, **static: 
     """
     if xp.traced:
         with tracing():
-            return function(shared, *columns, **static)
-    return _on_host(function, shared, columns, static, rows_first=False)
+            return _picked(function(shared, *columns, **static), pick)
+    return _on_host(function, shared, columns, static, pick)
 
 
 def rowwise(function: Callable[..., Any], shared: Any, *columns: Any) -> Any:
@@ -57,7 +64,12 @@ def rowwise(function: Callable[..., Any], shared: Any, *columns: Any) -> Any:
     if xp.traced:
         return on_rows(function, shared, *columns)
     floats = tuple(np.asarray(column, float) for column in columns)
-    return _on_host(function, shared, floats, {}, rows_first=True)
+    axes = max((column.ndim for column in floats), default=0)
+
+    def rows_first(array: np.ndarray) -> np.ndarray:
+        return array if array.ndim == axes else array.transpose(np.roll(range(array.ndim), axes))
+
+    return jax.tree.map(rows_first, _on_host(function, shared, floats, {}, None))
 
 
 def on_arrays(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -69,8 +81,12 @@ def _spread(arguments: tuple[Any, ...], function_of_arrays: Callable[..., Any]) 
     return function_of_arrays(*arguments)
 
 
+def _picked(results: Any, pick: Pick) -> Any:
+    return results if pick is None else [results[k] for k in pick]
+
+
 def _on_host(
-    function: Any, shared: Any, columns: tuple[Any, ...], static: dict[str, Any], rows_first: bool
+    function: Any, shared: Any, columns: tuple[Any, ...], static: dict[str, Any], pick: Pick
 ) -> Any:
     (common, outer), (own, inner) = jax.tree.flatten(shared), jax.tree.flatten(columns)
     common, own = [_wide(leaf) for leaf in common], [_wide(leaf) for leaf in own]
@@ -82,12 +98,10 @@ def _on_host(
 
     key = function, outer, inner, types, *static.items()
     with np.errstate(all="ignore"):
-        kernel = _kernels.get(key, lambda: _Kernel(of_leaves, types))
+        kernel = _kernels.get(key, lambda: _Kernel(of_leaves, types)).picking(pick)
         shapes = {a.shape for a in own} - {()}
         shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         results = kernel(common, [_as_batch(a, shape) for a in own], shape)
-    if rows_first:
-        results = [a.transpose(np.roll(np.arange(a.ndim), len(shape))) for a in results]
     return kernel.structure.unflatten(results)
 
 
@@ -109,6 +123,7 @@ def _as_batch(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 class _Kernel:
     def __init__(self, function: Callable[..., Any], types: tuple[Any, ...]) -> None:
         self.function, self.program = function, None
+        self._parts: dict[Pick, _Kernel] = {}
         with jax.enable_x64(True), tracing():
             jaxpr, results = jax.make_jaxpr(function, return_shape=True)(
                 *(jax.ShapeDtypeStruct(*kind) for kind in types)
@@ -116,6 +131,15 @@ class _Kernel:
         self.results, self.structure = jax.tree.flatten(results)
         with suppress(Unsupported):
             self.program = Program(jaxpr)
+
+    def picking(self, pick: Pick) -> "_Kernel":
+        if pick is not None and pick not in self._parts:
+            part, function = copy.copy(self), self.function
+            part.function = lambda *leaves: _picked(function(*leaves), pick)
+            part.results, part.structure = jax.tree.flatten(_picked(self.results, pick))
+            part.program = self.program and self.program.picking(pick)
+            self._parts[pick] = part
+        return self._parts.get(pick, self)
 
     def __call__(self, common: list[Any], own: list[Any], shape: tuple[int, ...]) -> list[Any]:
         batch, program = (math.prod(shape[:-1]), shape[-1] if shape else 1), self.program

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxglm._modes import hosting as hosting
 from jaxglm._modes import tracing as tracing
 from jaxglm._modes import xp as xp
-
-#: From here on, a triangular solve is worth the import of SciPy's LAPACK.
-_WIDE = 200
+from jaxglm.engine.factor import cholesky as cholesky
+from jaxglm.engine.factor import eigh as eigh
+from jaxglm.engine.factor import solve as solve
+from jaxglm.engine.factor import solve_lower as solve_lower
 
 
 def while_loop(going: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
@@ -89,46 +89,3 @@ def add_at(total: Any, codes: Any, values: Any) -> Array:
     width = total[0].size
     places = codes[:, None].astype(np.intp) * width + np.arange(width)
     return total + np.bincount(places.ravel(), values.ravel(), total.size).reshape(total.shape)
-
-
-def cholesky(matrix: Any) -> Array:
-    """L with L L' = `matrix`, from its lower triangle. NaN unless it is positive definite."""
-    if xp.traced:
-        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    try:
-        return np.linalg.cholesky(matrix)  # type: ignore[return-value]
-    except np.linalg.LinAlgError:
-        return each(cholesky, matrix) if matrix.ndim > 2 else xp.full_like(matrix, np.nan)
-
-
-def solve_lower(factor: Any, right: Any, transposed: bool = False) -> Array:
-    """L⁻¹ right, or L'⁻¹ right, for a lower triangular L. A stack of L needs one of matrices."""
-    if xp.traced:
-        return solve_triangular(factor, right, trans=int(transposed), lower=True)
-    if factor.ndim > 2:
-        if transposed:
-            return solve(factor.mT, right)
-        return solve(factor[:, ::-1, ::-1], right[:, ::-1])[:, ::-1]
-    if len(factor) >= _WIDE:
-        from scipy.linalg import solve_triangular as lapack
-
-        return lapack(factor, right, trans=int(transposed), lower=True, check_finite=False)
-    # On an upper triangle, elimination finds nothing to do and goes straight to substitution.
-    return solve(factor.T, right) if transposed else solve(factor[::-1, ::-1], right[::-1])[::-1]
-
-
-def eigh(matrix: Any) -> tuple[Array, Array]:
-    """A symmetric matrix's eigenvalues, ascending, and vectors. NaN unless it is finite."""
-    finite = xp.isfinite(matrix).all((-2, -1), keepdims=True)
-    values, vectors = xp.linalg.eigh(xp.where(finite, matrix, 0))
-    return xp.where(finite[..., 0], values, np.nan), vectors
-
-
-def solve(matrix: Any, right: Any) -> Array:
-    """matrix⁻¹ right; not finite if the matrix is singular."""
-    try:
-        return xp.linalg.solve(matrix, right)
-    except np.linalg.LinAlgError:
-        if matrix.ndim > 2:
-            return each(lambda pair: solve(*pair), (matrix, right))
-        return xp.full_like(right, np.nan)

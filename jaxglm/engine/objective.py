@@ -15,7 +15,7 @@ from jax import Array
 from jaxglm._pytree import replace
 from jaxglm.engine.blocks import sum_rows
 from jaxglm.engine.design import Design, dot
-from jaxglm.engine.kernel import on_rows
+from jaxglm.engine.kernel import Pick, on_rows
 from jaxglm.engine.namespace import xp
 from jaxglm.engine.newton import Evaluation, definite_if
 
@@ -51,9 +51,9 @@ class RowObjective:
         """The rows with those marked in `deleted` taken out."""
         return replace(rows, frequencies=xp.where(deleted, 0, rows.frequencies))
 
-    def removed_loss(self, eta: Predictors, rows: Any) -> Array:
-        """What `without` takes out of each row's loss."""
-        return self.row_loss(eta, rows)
+    def removed(self, rows: Any) -> tuple["RowObjective", Any]:
+        """The objective and rows whose loss is what `without` takes out of each row's."""
+        return self, rows
 
     def outside(self, eta: Predictors, rows: Any) -> Array | bool:
         """The rows whose loss is undefined although its derivatives may be finite."""
@@ -74,19 +74,27 @@ class RowObjective:
         return on_rows(function, replace(self, **dropped), *columns, **static)
 
     def losses(self, eta: Predictors, rows: Any) -> Array:
-        return self.on_rows(type(self).row_loss, eta, rows)
+        return self.row_loss(eta, rows) if xp.traced else self.second_order(eta, rows, (0,))[0]
 
     def slopes(self, eta: Predictors, rows: Any) -> list[Array]:
         """The loss's first derivatives, unstacked."""
-        return self.on_rows(_slopes, eta, rows)
+        if xp.traced:
+            return slopes(lambda eta: self.row_loss(eta, rows), eta)
+        return list(self.second_order(eta, rows, (1,))[0])
+
+    def second_order(self, eta: Predictors, rows: Any, pick: Pick = None) -> list[Array]:
+        """The loss and two derivatives. The host traces just this for all up to that order."""
+        return self.on_rows(type(self).row_derivatives, eta, rows, pick=pick, order=2)
 
     def derivatives(
         self, eta: Predictors, rows: Any, order: int, term: Term | None = None
     ) -> list[Array]:
         """The loss, or another `term`, and its derivatives up to `order`."""
-        if term is None or term is type(self).row_loss:
+        if term is not None and term is not type(self).row_loss:
+            return self.on_rows(_term_derivatives, eta, rows, order=order, term=term)
+        if xp.traced or order > 2:
             return self.on_rows(type(self).row_derivatives, eta, rows, order=order)
-        return self.on_rows(_term_derivatives, eta, rows, order=order, term=term)
+        return self.second_order(eta, rows, tuple(range(order + 1)))
 
     def row_derivatives(self, eta: Predictors, rows: Any, order: int) -> list[Array]:
         return self.differentiate(lambda eta: self.row_loss(eta, rows), eta, order)
@@ -109,10 +117,6 @@ class RowObjective:
             return value, gradient, hessian
         pull = dot(self.penalty, theta)
         return value + dot(theta, pull) / 2, gradient + pull, hessian + self.penalty
-
-
-def _slopes(objective: RowObjective, eta: Predictors, rows: Any) -> list[Array]:
-    return slopes(lambda eta: objective.row_loss(eta, rows), eta)
 
 
 def _term_derivatives(

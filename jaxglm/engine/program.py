@@ -4,6 +4,7 @@ Calls are inlined, constants folded, and repeated or unused work is dropped. Val
 `primitives` describes.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from operator import itemgetter
@@ -49,6 +50,13 @@ class Program:
         self._known.clear()
         self._schedule()
 
+    def picking(self, outputs: Sequence[int]) -> "Program":
+        """The program for some of the outputs alone."""
+        part = copy.copy(self)
+        part._outputs = [self._outputs[k] for k in outputs]
+        part._schedule()
+        return part
+
     def __call__(self, *arguments: Any) -> list[Any]:
         values = self._values.copy()
         values[: len(arguments)] = arguments
@@ -73,7 +81,6 @@ class Program:
                 needed.update(inputs)
                 self.cost += cost
         self._calls.reverse()
-        self._steps.clear()
 
     def _walk(self, jaxpr: Any, arguments: Sequence[int]) -> list[int]:
         constants, jaxpr = getattr(jaxpr, "consts", ()), _open(jaxpr)

@@ -14,7 +14,9 @@ def entropy_of(seed: int | None) -> Any:
 
 
 def random_key(seed: int | None) -> Array:
-    return jax.random.key(int(np.random.SeedSequence(entropy_of(seed)).generate_state(1)[0]))
+    # The caller's default generator may be one that JAX's Poisson sampler refuses.
+    state = np.random.SeedSequence(entropy_of(seed)).generate_state(1)[0]
+    return jax.random.key(int(state), impl="threefry2x32")
 
 
 def generator(seed: int | None, *purpose: int) -> np.random.Generator:

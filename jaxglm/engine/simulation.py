@@ -11,13 +11,16 @@ from jax import Array
 
 from jaxglm._checks import check_count
 from jaxglm._compile import compiled
+from jaxglm.engine import elementwise
 from jaxglm.engine.padding import pad
 from jaxglm.engine.rowwise import as_arrays
+from jaxglm.engine.samplers import sampler_of
 from jaxglm.engine.seeds import generator, random_key
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 
 _MAX_VALUES = 2**29
+_SHORT_TILE = 1024
 
 
 def check_draws(draws: Any, rows: int) -> int:
@@ -33,17 +36,38 @@ def check_draws(draws: Any, rows: int) -> int:
 def draw(
     family: Family, eta: np.ndarray, weights: Any, dispersion: Any, draws: int, seed: int | None
 ) -> np.ndarray:
-    """An (n, draws) array of responses."""
+    """An (n, draws) array of responses; NaN where the mean is invalid."""
     draws = check_draws(draws, len(eta))
-    columns = [pad(np.array(c, float)) for c in np.broadcast_arrays(eta, dispersion, weights)]
-    return np.asarray(_draw(as_arrays(family), random_key(seed), draws, *columns))[:, : len(eta)].T
+    columns = [np.array(c, float) for c in np.broadcast_arrays(eta, dispersion, weights)]
+    mu = elementwise.mean(family, columns[0])
+    valid = (mu >= family.support.lower) & (mu <= family.support.upper)
+    if (sampler := sampler_of(family)) is None:
+        values = _draw_on_tiles(family, random_key(seed), draws, columns)
+    else:
+        valid &= np.isfinite(mu) & (columns[1] >= 0) & (columns[2] > 0)
+        # A stream for each stage, so that the first draws do not depend on how many follow.
+        streams = generator(seed, 0x6472).spawn(2)
+        mu, phi, weights = (np.where(valid, c, 1) for c in (mu, *columns[1:]))
+        with np.errstate(all="ignore"):
+            values = sampler(family, streams, np.broadcast_to(mu, (draws, len(mu))), phi, weights)
+    values[:, ~valid] = np.nan
+    return values.T
 
 
-@partial(compiled, static_argnums=2)
-def _draw(family: Family, key: Array, draws: int, *columns: Array) -> Array:
-    return jax.lax.map(
-        lambda index: family.sample(jax.random.fold_in(key, index), *columns), jnp.arange(draws)
-    )
+def _draw_on_tiles(family: Family, key: Array, draws: int, columns: list[np.ndarray]) -> np.ndarray:
+    """The family's own sampler, compiled for one of two lengths."""
+    n = len(columns[0])
+    tile, values = _SHORT_TILE if n <= 8 * _SHORT_TILE else 16 * _SHORT_TILE, np.empty(draws * n)
+    for start in range(0, len(values), tile):
+        rows, part = np.arange(start, start + tile) % n, values[start : start + tile]
+        found = _draw_tile(as_arrays(family), key, np.uint32(start), *(c[rows] for c in columns))
+        part[:] = np.asarray(found)[: len(part)]
+    return values.reshape(draws, n)
+
+
+@partial(compiled, up_to=_SHORT_TILE)
+def _draw_tile(family: Family, key: Array, index: Array, *columns: Array) -> Array:
+    return family.sample(jax.random.fold_in(key, index), *columns)
 
 
 def draw_around(

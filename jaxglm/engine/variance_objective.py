@@ -8,7 +8,7 @@ from jax import Array
 from jaxglm._pytree import record
 from jaxglm.engine.design import dot
 from jaxglm.engine.glm_objective import GLMObjective, Rows
-from jaxglm.engine.kernel import on_arrays
+from jaxglm.engine.kernel import Pick, on_arrays
 from jaxglm.engine.namespace import solve, stop_gradient, xp
 from jaxglm.engine.newton import Box, Evaluation, restrict
 from jaxglm.engine.objective import (
@@ -31,8 +31,8 @@ class _VarianceRows(GLMObjective):
     def unpack(self, eta: Predictors, rows: Rows) -> tuple[Array, Family]:
         return GLMObjective.unpack(self, eta[: 1 + len(self.family.estimated)], rows)
 
-    def removed_loss(self, eta: Predictors, rows: Rows) -> Array:
-        return self.row_loss(eta, rows)
+    def second_order(self, eta: Predictors, rows: Rows, pick: Pick = None) -> list[Array]:
+        return RowObjective.second_order(self, eta, rows, pick)
 
     def _parts(self, eta: Predictors, rows: Rows) -> tuple[Array, Family, Array, Array]:
         """η, the family, weights that are safe to divide by, and how often each row counts."""

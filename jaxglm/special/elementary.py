@@ -1,4 +1,7 @@
-"""Elementary functions that keep their digits, and their derivatives', where plain ones cancel."""
+"""Elementary functions that keep their digits, and their derivatives', where plain ones cancel.
+
+`jax.jit` here only spares tracing a function again for each of its uses and derivatives.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,6 +17,7 @@ HALF_LOG_2PI = math.log(2 * math.pi) / 2
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """Σ coefficients[k] xᵏ. Each derivative is again one polynomial, so graphs stay small."""
     total = jnp.full_like(x, coefficients[-1])
@@ -49,7 +53,7 @@ def _with_partials(*partials: Callable[..., Array]) -> Callable[[Callable[..., A
                 value.dtype
             )
 
-        smooth: Any = jax.custom_jvp(function)
+        smooth: Any = jax.custom_jvp(jax.jit(function))
         smooth.defjvp(rule, symbolic_zeros=True)
         return smooth
 
@@ -119,6 +123,7 @@ def log1p_ratio(x: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
 def _log1p_ratio(order: int, x: Array) -> Array:
     """Its derivative of that order, by Leibniz's rule away from 0."""
     series = tuple((-1) ** k * math.perm(k, order) / (k + 1) for k in range(order, order + 13))
@@ -145,6 +150,7 @@ def poisson_divergence(y: Array, log_mu: Array) -> Array:
     return jnp.where(y > 0, y * (jnp.expm1(t) - t), jnp.exp(log_mu))
 
 
+@jax.jit
 def _damped_residual(y: Array, log_mu: Array, alpha: Array) -> Array:
     mu = jnp.exp(log_mu)
     return (y - mu) / (1 + alpha * mu)
@@ -159,6 +165,7 @@ def _slope_in_y(y: Array, log_mu: Array, alpha: Array) -> Array:
     return jnp.log(jnp.where(y > 0, y, 1)) - log_mu - _log_variance_ratio(y, log_mu, alpha)
 
 
+@jax.jit
 def _slope_in_alpha(y: Array, log_mu: Array, alpha: Array) -> Array:
     """(log(1 + αq) − αq) / α²."""
     q = _damped_residual(y, log_mu, alpha)
@@ -191,6 +198,7 @@ _RISING = (362880.0, 1026576.0, 1172700.0, 723680.0, 269325.0, 63273.0, 9450.0, 
 
 
 @jax.custom_jvp
+@jax.jit
 def stirling_remainder(u: Array) -> Array:
     """log Γ(z) − (z − ½) log z + z − ½ log 2π at z = 1 / u; smooth through u = 0.
 
@@ -201,6 +209,7 @@ def stirling_remainder(u: Array) -> Array:
     return v * polynomial(_STIRLING, v * v) + jnp.where(small, shift - 10, 0)
 
 
+@jax.jit
 def _stirling_slope(u: Array) -> Array:
     small, z, v = _shifted_by_ten(u)
     series = polynomial(tuple((2 * k + 1) * c for k, c in enumerate(_STIRLING)), v * v)

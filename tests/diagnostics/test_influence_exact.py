@@ -72,6 +72,7 @@ def assert_bounds_hold(X, y, w, family, tol=1e-6, count=8):
         (jg.Gamma("log"), 60),
         (jg.NegativeBinomial(), 60),
         (jg.NegativeBinomial(), 3000),
+        *((family, 700) for family in (jg.Poisson(), jg.Binomial("probit"), jg.NegativeBinomial())),
     ],
     ids=str,
 )
@@ -82,8 +83,9 @@ def test_error_bounds_hold(family, n, shape):
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-9])
 @pytest.mark.parametrize("family", [jg.Poisson(), jg.NegativeBinomial()], ids=str)
-def test_error_bounds_hold_at_other_tolerances(family, tol):
-    assert_bounds_hold(*sample(family, 3000, 2, "rare level"), family, tol)
+@pytest.mark.parametrize("n", [700, 3000])
+def test_error_bounds_hold_at_other_tolerances(family, tol, n):
+    assert_bounds_hold(*sample(family, n, 2, "rare level"), family, tol)
 
 
 def test_all_three_gears_take_their_share():

@@ -2,6 +2,9 @@
 
 Without row i the gradient is g + δ + ½ T[δ, δ] + R(δ) − gᵢ(δ). The tensor T is summed once, and
 the row's own gradient gᵢ is exact. Within a radius, the remainder obeys ‖R(δ)‖ ≤ ‖δ‖ δ'Qδ.
+
+On few rows that bound is often just too wide, and a pass of gear 2 is dear for NumPy. There the
+series has one more term, U[δ, δ, δ] / 6, and the bound one more factor ‖δ‖.
 """
 
 from functools import partial
@@ -19,10 +22,12 @@ from jaxglm.engine.objective import Designs, Predictors, RowObjective, predictor
 
 #: The remainder is probed at points, and may peak between them.
 _SAFETY = 1.5
+_MOST_PARAMETERS_FOR_U = 20
 
 
 class Expansion(NamedTuple):
     tensor: Array  # T, with shape (P², P)
+    quartic: Array | None  # U, with shape (P², P²)
     remainder: Array  # Q
     radius: Array
     tensor_norm: Array
@@ -42,45 +47,59 @@ def make_expansion(pivot: Pivot, tol: Array) -> Expansion:
 
 
 @partial(staged, rows=FEW_ROWS)
-def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Array, Array, Array]:
-    """T, Q and the radius, over the pivot's rows, which may be some of the fit's n."""
+def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Any, Array]:
+    """T, U and Q over the pivot's rows, which may be some of the fit's n, and the radius."""
     objective, size = pivot.objective, len(pivot.theta)
+    longer = not xp.traced and n <= FEW_ROWS and size <= _MOST_PARAMETERS_FOR_U
     # Q is about P / 6n in standard errors, so that δ much beyond this radius could not pass anyway.
     relative = 6 * tol / pivot.standard_error * n / size
-    radius = pivot.standard_error * xp.minimum(1.5 * xp.cbrt(relative), 1)
+    radius = (4 * relative * (n / size) ** 0.5) ** 0.25 if longer else 1.5 * xp.cbrt(relative)
+    radius = pivot.standard_error * xp.minimum(radius, 1)
 
-    def block(part: tuple[Designs, Any]) -> tuple[Array, Any]:
+    def block(part: tuple[Designs, Any]) -> tuple[Any, ...]:
         designs, rows = part
         eta = predictors(designs, pivot.theta)
         jacobian = jacobians(designs, pivot.root, len(rows.frequencies))
         _, *series = objective.derivatives(eta, rows, 3)
+        if longer:
+            steps = 0.01 * radius * norms(jacobian * pivot.interior)
+            series.append(_fourth_derivatives(objective, eta, rows, steps))
         weights = _remainder_weights(pivot, eta, rows, jacobian, series, radius)
         remainder = sum(dot(j.T * w, j) for j, w in zip(jacobian, weights, strict=True))
-        return third_moment(jacobian, series[2]), remainder
+        quartic = _fourth_moment(jacobian, series[3]) if longer else None
+        return third_moment(jacobian, series[2]), quartic, remainder
 
-    tensor, remainder = objective.sum(block, size**2)
-    return tensor, remainder, radius
+    return objective.sum(block, size**2), radius
 
 
 @partial(staged, rows=FEW_ROWS)
-def with_norms(pivot: Pivot, tensor: Array, remainder: Array, radius: Array) -> Expansion:
+def with_norms(pivot: Pivot, sums: Any, radius: Array) -> Expansion:
+    tensor, quartic, remainder = sums
     remainder = xp.where(pivot.interior[:, None] & pivot.interior, remainder, 0)
     squares = xp.stack([dot(tensor.T, tensor), remainder])
     largest = each(lambda square: eigh(square)[0][-1], squares, together=1)
-    return Expansion(tensor, remainder, radius, xp.sqrt(largest[0]), largest[1])
+    return Expansion(tensor, quartic, remainder, radius, xp.sqrt(largest[0]), largest[1])
 
 
 @partial(staged, rows=FEW_ROWS)
 def expand(pivot: Pivot, expansion: Expansion, index: Array, tol: Array) -> tuple[Array, Array]:
     """δ (m, P) for the deletion of each row in `index`, and bounds (m,) on its error's length."""
-    deleted = Deleted.of(pivot, index)
+    deleted, quartic = Deleted.of(pivot, index), expansion.quartic
+
+    def bend_at(delta: Array) -> Array:
+        squares = outer(delta, delta)
+        bend = dot(squares, expansion.tensor) / 2
+        if quartic is None:
+            return bend
+        return (
+            bend
+            + dot(dot(squares, quartic.T).reshape(*delta.shape, -1), delta[..., None])[..., 0] / 6
+        )
 
     def improve(state: Any) -> Any:
         # Round 0 only evaluates the rows, and round 1 starts from δ = 0; neither needs the tensor.
         count, delta, own, curvature, _, _ = state
-        bend = cond(
-            count > 1, lambda: dot(outer(delta, delta), expansion.tensor) / 2, lambda: zeros
-        )
+        bend = cond(count > 1, lambda: bend_at(delta), lambda: zeros)
         residual = pivot.gradient + dot(delta, pivot.hessian) + bend - own
         step = xp.where(count > 0, -deleted.solve(pivot, curvature, residual), 0)
         delta = delta + step
@@ -88,10 +107,13 @@ def expand(pivot: Pivot, expansion: Expansion, index: Array, tol: Array) -> tupl
         residual = pivot.gradient + dot(delta, pivot.hessian) + bend - own
 
         length, stride = norms(delta), norms(step)
-        unsolved = norms(residual * pivot.interior)
-        unsolved += expansion.tensor_norm * (length + stride) * stride
-        remainder = length * xp.sum(dot(delta, expansion.remainder) * delta, axis=1) + pivot.noise
-        drift = expansion.tensor_norm * length + 3 * expansion.remainder_norm * length**2
+        # Bounds on how fast the series' Hessian changes, and on the remainder over δ'Qδ.
+        rate, power = expansion.tensor_norm, length
+        if quartic is not None:
+            rate, power = rate + xp.linalg.norm(quartic) * (length + stride), length**2
+        unsolved = norms(residual * pivot.interior) + rate * (length + stride) * stride
+        remainder = power * xp.sum(dot(delta, expansion.remainder) * delta, axis=1) + pivot.noise
+        drift = (rate + (3 if quartic is None else 4) * expansion.remainder_norm * power) * length
         stiffness = 1 - deleted.leverage(pivot, curvature) - drift
         sound = (stiffness > 0.1) & (length <= expansion.radius)
         sound &= pivot.admits(delta, residual, unsolved + remainder)
@@ -123,15 +145,32 @@ def third_moment(jacobian: Array, third: Array) -> Array:
     return xp.transpose(sum(terms))
 
 
+def _fourth_derivatives(objective: RowObjective, eta: Predictors, rows: Any, steps: Array) -> Array:
+    """By differences. Their error becomes part of the remainder, which is measured."""
+
+    def third(k: int, step: Array) -> Array:
+        return objective.derivatives((*eta[:k], eta[k] + step, *eta[k + 1 :]), rows, 3)[3]
+
+    return xp.stack(
+        [(third(k, h) - third(k, -h)) / xp.where(h > 0, 2 * h, 1) for k, h in enumerate(steps)], 3
+    )
+
+
+def _fourth_moment(jacobian: Array, fourth: Array) -> Array:
+    pairs = xp.stack([outer(a, b) for a, b in product(jacobian, jacobian)], axis=1)
+    inner = dot(fourth.reshape(pairs.shape[1], pairs.shape[1], -1).transpose(2, 0, 1), pairs)
+    return dot(pairs.reshape(-1, pairs.shape[2]).T, inner.reshape(-1, pairs.shape[2]))
+
+
 def _remainder_weights(
     pivot: Pivot, eta: Predictors, rows: Any, jacobian: Array, series: list[Array], radius: Array
 ) -> Array:
-    """Weights (K, n) such that a row's remainder is at most ‖δ‖ Σₖ weightₖ (Δηₖ)².
+    """Weights (K, n): a row's remainder is at most Σₖ weightₖ (Δηₖ)² times ‖δ‖, or with U ‖δ‖².
 
     They come from the true remainder at points on the axes and corners of the box that each row's
     predictors can reach within the radius.
     """
-    channels, (slope, second, third) = len(jacobian), series
+    channels = len(jacobian)
     reach = norms(jacobian * pivot.interior)
     shares = np.array([1, -1, 0.5, -0.5, 0.25, -0.25])
     axes = np.eye(channels)[:, None] * shares[:, None]
@@ -142,10 +181,12 @@ def _remainder_weights(
         change = radius * point[:, None] * reach
         moved = tuple(e + change[k] for k, e in enumerate(eta))
         actual = xp.stack(pivot.objective.slopes(moved, rows))
-        taylor = slope + xp.sum((second + xp.sum(third * change, axis=2) / 2) * change, axis=1)
+        taylor = series[-1]
+        for order in range(len(series) - 1, 0, -1):
+            taylor = series[order - 1] + xp.sum(taylor * change, axis=order) / order
         gap = xp.sum(xp.abs(actual - taylor) * norms(jacobian), axis=0)
         gap = xp.where(pivot.objective.outside(moved, rows), xp.nan, gap)
-        return gap / (radius * xp.max(xp.abs(point))) ** 3
+        return gap / (radius * xp.max(xp.abs(point))) ** len(series)
 
     ratios = each(probe, xp.asarray(points, reach.dtype))
     on_axes = ratios[: axes.size // channels].reshape(channels, len(shares), -1).max(axis=1)

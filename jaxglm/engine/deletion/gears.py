@@ -24,6 +24,7 @@ from jaxglm.engine.deletion.iteration import MAX_ROUNDS, Progress, iterate
 from jaxglm.engine.deletion.pivot import Pivot, make_pivot
 from jaxglm.engine.estimate import LocalModel, Refit
 from jaxglm.engine.objective import RowObjective
+from jaxglm.engine.passes import add_up
 from jaxglm.engine.status import Status, is_converged
 
 #: refit(row, start): the full solver, without one of the used rows.
@@ -147,8 +148,8 @@ def _expansion(pivot: Pivot, reach: float) -> Expansion:
         return sum_expansion(replace(pivot, objective=own), reach, n)
 
     parts = split_rows(jax.device_get((objective.designs, objective.rows)), FEW_ROWS)
-    tensors, remainders, radii = zip(*map_threads(part_sums, parts), strict=True)
-    return with_norms(pivot, sum(tensors), sum(remainders), radii[0])
+    sums, radii = zip(*map_threads(part_sums, parts), strict=True)
+    return with_norms(pivot, add_up(sums), radii[0])
 
 
 def _second_gear(

@@ -104,8 +104,8 @@ class Deleted(NamedTuple):
         """Each row's gradient in its own δ, (m, P), and curvature in its predictors, (m, K, K)."""
         change = xp.sum(self.jacobian * delta, axis=-1)
         eta = tuple(e + change[k] for k, e in enumerate(self.eta))
-        objective = pivot.objective
-        _, slope, curvature = objective.derivatives(eta, self.rows, 2, type(objective).removed_loss)
+        objective, rows = pivot.objective.removed(self.rows)
+        _, slope, curvature = objective.derivatives(eta, rows, 2)
         return xp.sum(slope[:, :, None] * self.jacobian, axis=0), xp.moveaxis(curvature, -1, 0)
 
     def solve(self, pivot: Pivot, curvature: Array, residual: Array) -> Array:
