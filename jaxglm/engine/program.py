@@ -16,6 +16,7 @@ from jax.extend.core import Literal
 from jaxglm.engine.primitives import Operation, Shape, batch_of, full, operation, select
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+_CALLS |= {"custom_vmap_call"}
 _COPIES = {"copy", "device_put", "optimization_barrier", "stage", "stop_gradient", "name"}
 #: What the cost of a `while` loop assumes.
 _TURNS = 32
@@ -96,7 +97,9 @@ class Program:
             name, params = equation.primitive.name, equation.params
             inputs = [place(atom) for atom in equation.invars]
             if name in _CALLS:
-                outputs = self._walk(params.get("jaxpr") or params["call_jaxpr"], inputs)
+                outputs = self._walk(
+                    params.get("jaxpr") or params.get("call") or params["call_jaxpr"], inputs
+                )
             else:
                 outputs = inputs if name in _COPIES else self._primitive(equation, inputs)
             places.update(zip(equation.outvars, outputs, strict=True))
@@ -233,7 +236,8 @@ def _while(params: Any, shapes: list[Shape], results: int) -> _Loop:
                 active, values = active[kept], [_rows(value, kept) for value in values]
             values[first:] = body(*values[tested:])
 
-    return run, [test, body], _TURNS
+    # A loop over wide values takes many terms at a time.
+    return run, [test, body], max(_TURNS // body.width, 2)
 
 
 def _rows(value: Any, index: np.ndarray) -> Any:

@@ -1,10 +1,11 @@
 """Derivatives of costly elementwise functions, each partial derivative computed once."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
@@ -20,16 +21,55 @@ def partial_derivatives(
 ) -> tuple[Array, ...]:
     """The named partial derivatives of an elementwise function, by forward differentiation."""
 
-    def along(i: int, inner: Callable[..., Array], *args: Any) -> Array:
-        def vary(value: Array) -> Array:
-            return inner(*args[:i], value, *args[i + 1 :])
+    def along(path: Index, *args: Any) -> list[Array]:
+        """The function, its derivative in argument path[0], that one's in path[1], and so on."""
+        if not path:
+            return [function(*args)]
+        i = path[-1]
 
-        return jax.jvp(vary, (args[i],), (jnp.ones_like(args[i]),))[1]
+        def vary(value: Array) -> list[Array]:
+            return along(path[:-1], *args[:i], value, *args[i + 1 :])
 
-    def derivative(index: Index) -> Callable[..., Array]:
-        return partial(along, index[0], derivative(index[1:])) if index else function
+        values, slopes = jax.jvp(vary, (args[i],), (jnp.ones_like(args[i]),))
+        return [*values, slopes[-1]]
 
-    return tuple(derivative(index)(*args) for index in indices)
+    found: dict[Index, Array] = {}
+    for path in sorted(indices, key=len, reverse=True):
+        if path not in found:
+            found |= {path[:depth]: value for depth, value in enumerate(along(path, *args))}
+    return tuple(found[index] for index in indices)
+
+
+def compiled_alone(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for concrete arguments only: JAX is slow to differentiate a finished graph."""
+    jitted = jax.jit(function)
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        return (function if any(isinstance(a, jax.core.Tracer) for a in args) else jitted)(*args)
+
+    return call
+
+
+def on_whole_arrays(function: Callable[..., Any], *args: Any) -> Any:
+    """``function(*args)``, for an elementwise function that is not differentiated.
+
+    `vmap` hands it longer arrays instead of rewriting its graph. That saves much tracing, and its
+    loops go on sharing what the elements have in common.
+    """
+    call = jax.custom_batching.custom_vmap(function)
+
+    @call.def_vmap
+    def rule(_: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        rank = max(jax.tree.leaves(jax.tree.map(lambda a, b: a.ndim - b, list(args), batched)))
+
+        def aligned(a: Array, has_axis: bool) -> Array:
+            return jnp.expand_dims(a, range(1, rank + 2 - a.ndim)) if has_axis else a
+
+        results = on_whole_arrays(function, *jax.tree.map(aligned, list(args), batched))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call(*args)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -20,9 +21,16 @@ HALF_LOG_2PI = math.log(2 * math.pi) / 2
 @partial(jax.jit, static_argnums=0)
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """Σ coefficients[k] xᵏ. Each derivative is again one polynomial, so graphs stay small."""
+    return _horner(coefficients, x)
+
+
+@partial(jax.jit, static_argnums=0)
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Traced once, however often the rules of derivatives come back to it."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
-        total = jax.lax.mul(total, x) + coefficient if coefficient else jax.lax.mul(total, x)
+        total = jax.lax.mul(total, x)
+        total = jax.lax.add(total, np.asarray(coefficient, total.dtype)) if coefficient else total
     return total
 
 

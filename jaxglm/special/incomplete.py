@@ -11,6 +11,7 @@ Otherwise αM is the odds of a beta variable with shapes a and b = 1/α.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxglm.special._partials import Index, from_partials, partial_derivatives
+from jaxglm.special._partials import Index, from_partials, on_whole_arrays, partial_derivatives
 from jaxglm.special._tail_pair import Tails, from_one_side
 from jaxglm.special.elementary import HALF_LOG_2PI, log1p_ratio, stirling_remainder
 
@@ -82,10 +83,15 @@ def _exponent(s: Array, shape: Array, rate: Array, x: Array | None) -> Array:
 def _integral(shape: Array, rate: Array, x: Array | None, lower: Array) -> Array:
     """∫ exp(_exponent) ds over s < 0 (lower) or s > 0, by Gauss-Legendre."""
     # The value does not depend on where the negligible rest is cut off, so no derivative does.
-    end = _reach(*jax.lax.stop_gradient((shape, rate, x)), lower)
-    return jnp.abs(end) * from_partials(_node_sums, ((),), (shape, rate, x), end)[0]
+    end = on_whole_arrays(_reach, *jax.lax.stop_gradient((shape, rate, x)), lower)
+    return jnp.abs(end) * from_partials(_node_partials, ((),), (shape, rate, x), end)[0]
 
 
+def _node_partials(indices: tuple[Index, ...], *arguments: Any) -> tuple[Array, ...]:
+    return on_whole_arrays(partial(_node_sums, indices), *arguments)
+
+
+@partial(jax.jit, static_argnums=0)
 def _node_sums(
     indices: tuple[Index, ...], parameters: tuple[Any, ...], end: Array
 ) -> tuple[Array, ...]:
@@ -107,6 +113,7 @@ def _node_sums(
     return jax.lax.scan(add, (jnp.zeros_like(end),) * len(indices), rule)[0]
 
 
+@jax.jit
 def _reach(shape: Array, rate: Array, x: Array | None, lower: Array) -> Array:
     """About the s at which the integrand has fallen to rounding error."""
     drop = -math.log(jnp.finfo(rate.dtype).eps)

@@ -1,6 +1,7 @@
 """The deviance of the variance function μᵖ, smooth in p."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +9,27 @@ from jax import Array
 
 from jaxglm.special.elementary import polynomial
 
-_EXPREL = tuple(1 / math.factorial(k + 1) for k in range(15))
-
 
 def exprel(x: Array) -> Array:
     """(eˣ − 1) / x, smooth through 0."""
+    return _exprel(0, x)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
+def _exprel(order: int, x: Array) -> Array:
+    """Its derivative of that order, ∫₀¹ tᵏ eˣᵗ dt, by parts away from 0."""
     near = jnp.abs(x) < 0.4
-    far = jnp.where(near, 1, x)
-    return jnp.where(near, polynomial(_EXPREL, jnp.where(near, x, 0)), (jnp.exp(far) - 1) / far)
+    series = tuple(1 / (math.factorial(j) * (j + order + 1)) for j in range(15))
+    value = (jnp.exp(x) - 1) / x
+    for k in range(1, order + 1):
+        value = (jnp.exp(x) - k * value) / x
+    return jnp.where(near, polynomial(series, x), value)
+
+
+@_exprel.defjvp
+def _exprel_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _exprel(order, *primals), _exprel(order + 1, *primals) * tangents[0]
 
 
 @jax.custom_jvp

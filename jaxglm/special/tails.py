@@ -8,11 +8,11 @@ The relative error of a probability is about 1e-13, plus what a change of the ar
 last digit would cause. For a shape a far below 1, the smaller tail has an error of 1e-15 / a.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxglm.special._partials import compiled_alone
 from jaxglm.special._tail_pair import Tails, with_ends
 from jaxglm.special.arguments import as_floats
 from jaxglm.special.incomplete import incomplete
@@ -29,7 +29,7 @@ __all__ = [
 ]
 
 
-@jax.jit
+@compiled_alone
 def gamma_tails(shape: ArrayLike, x: ArrayLike) -> Tails:
     """log P(X ≤ x) and log P(X > x) for a gamma variable X of unit scale."""
     shape, x = as_floats(shape, x)
@@ -37,7 +37,7 @@ def gamma_tails(shape: ArrayLike, x: ArrayLike) -> Tails:
     return with_ends(incomplete(shape, jnp.where(below | above, 1, x)), below, above)
 
 
-@jax.jit
+@compiled_alone
 def beta_tails(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Tails:
     """log P(X ≤ x) and log P(X > x) for a beta variable X with shapes a and b."""
     a, b, x = as_floats(a, b, x)
@@ -48,7 +48,7 @@ def beta_tails(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Tails:
     return with_ends(_swapped(incomplete(a, b * x / (1 - x), 1 / b), flip), below, above)
 
 
-@jax.jit
+@compiled_alone
 def poisson_tails(y: ArrayLike, mu: ArrayLike) -> Tails:
     """log P(Y ≤ y) and log P(Y > y) for a Poisson count Y with mean μ."""
     y, mu = as_floats(y, mu)
@@ -58,7 +58,7 @@ def poisson_tails(y: ArrayLike, mu: ArrayLike) -> Tails:
     return with_ends((log_cdf, log_sf), below, above)
 
 
-@jax.jit
+@compiled_alone
 def binomial_tails(k: ArrayLike, n: ArrayLike, p: ArrayLike) -> Tails:
     """log P(K ≤ k) and log P(K > k) for the number K of successes in n trials."""
     k, n, p = as_floats(k, n, p)
@@ -69,7 +69,7 @@ def binomial_tails(k: ArrayLike, n: ArrayLike, p: ArrayLike) -> Tails:
     return with_ends((log_cdf, log_sf), below, above)
 
 
-@jax.jit
+@compiled_alone
 def negative_binomial_tails(y: ArrayLike, mu: ArrayLike, alpha: ArrayLike) -> Tails:
     """log P(Y ≤ y) and log P(Y > y) for a count Y with mean μ and variance μ + αμ², α ≥ 0."""
     y, mu, alpha = as_floats(y, mu, alpha)

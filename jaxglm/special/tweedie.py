@@ -16,19 +16,21 @@ carry their own derivatives, so memory is linear in the number of elements in re
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
 
+from jaxglm.special._partials import Index, from_partials, on_whole_arrays, partial_derivatives
 from jaxglm.special.elementary import HALF_LOG_2PI, polynomial, stirling_remainder
 from jaxglm.special.power import exprel
 
 #: The powers, other than 0 and 1, over which the functions are tested. Outside, they may give NaN.
 POWER_RANGE = (1.001, 50.0)
 MAX_TERMS = 20_000
+#: A function of log ξ and p, which is right at one point, with some derivatives.
+_Local = Callable[[Array, Array], Array]
 
 # Coefficients of ξ, ξ², … in log f + ½ log 2πξ: a denominator and a polynomial in p. They follow
 # from the cumulants 1, p, p (2p − 1), … by Lagrange inversion. At p = 2 this is Stirling's series.
@@ -47,7 +49,6 @@ _SINC = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(15))
 _VERSINE = tuple((-1) ** k / math.factorial(2 * k + 2) for k in range(15))
 
 
-@jax.jit
 def tweedie_log_peak(y: Array, dispersion: Array, power: Array) -> Array:
     """The log density at μ = y, for p > 1; 0 at y = 0.
 
@@ -57,7 +58,18 @@ def tweedie_log_peak(y: Array, dispersion: Array, power: Array) -> Array:
     log_xi = jnp.log(dispersion) + (power - 2) * log_y
     power = jnp.asarray(power, log_xi.dtype)
     needed = (y > 0) & (power > 1) & jnp.isfinite(log_xi)
+    (log_f,) = from_partials(_peak_partials, ((),), (log_xi, power), needed)
+    return jnp.where(y == 0, 0, log_f - log_y)
 
+
+def _peak_partials(indices: tuple[Index, ...], point: Any, needed: Array) -> tuple[Array, ...]:
+    return on_whole_arrays(partial(_standard_peak, indices), point, needed)
+
+
+@partial(jax.jit, static_argnums=0)
+def _standard_peak(indices: tuple[Index, ...], point: Any, needed: Array) -> tuple[Array, ...]:
+    """Partial derivatives of the log density at y = μ = 1, in log ξ and p."""
+    (log_xi, power), order = point, max(map(len, indices))
     smooth = is_smooth(log_xi, power)
     by_expansion = needed & smooth & (log_xi < jnp.log(0.01 / power**2))
     # Near 2 the series' derivatives in p cancel by powers of 2 − p, and the integral cancels only
@@ -66,15 +78,16 @@ def tweedie_log_peak(y: Array, dispersion: Array, power: Array) -> Array:
     by_contour = needed & ~by_expansion & (smooth | near_two)
     by_series = needed & ~by_expansion & ~by_contour
 
-    log_f = jnp.full_like(log_xi, jnp.nan)
+    found = [jnp.full_like(log_xi, 0 if index else jnp.nan) for index in indices]
     for method, chosen, valid in (
         (_expansion, by_expansion, power > 1),
         (_contour, by_contour, power > 1),
         (_series, by_series, (power > 1) & (power < 2)),
     ):
-        value = method(jnp.where(chosen, log_xi, 0), jnp.where(valid, power, 1.5), chosen)
-        log_f = jnp.where(chosen, value, log_f)
-    return jnp.where(y == 0, 0, log_f - log_y)
+        safe = jnp.where(chosen, log_xi, 0), jnp.where(valid, power, 1.5)
+        own = partial_derivatives(method(*safe, chosen, order), indices, *safe)
+        found = [jnp.where(chosen, *pair) for pair in zip(own, found, strict=True)]
+    return tuple(found)
 
 
 def is_smooth(log_xi: Array, power: Array) -> Array:
@@ -92,29 +105,51 @@ def log_negligible(x: Array) -> float:
     return math.log(jnp.finfo(x.dtype).eps)
 
 
-def _expansion(log_xi: Array, power: Array, active: Array) -> Array:
-    xi, total = jnp.exp(log_xi), jnp.zeros_like(log_xi)
-    for denominator, numerators in reversed(_SADDLEPOINT):
-        total = xi * (total + polynomial(tuple(c / denominator for c in numerators), power))
-    return total - HALF_LOG_2PI - log_xi / 2
+def terms_per_turn(x: Array) -> Array:
+    """0, 1, …, along a new first axis. For few elements, turns cost more than terms."""
+    return jnp.arange(16 if x.size <= 256 else 1, dtype=x.dtype).reshape(-1, *[1] * x.ndim)
 
 
-def _series(log_xi: Array, power: Array, active: Array) -> Array:
+def still_wanted(going: Array, more: Array) -> Array:
+    """Which of a turn's terms count, given whether each one asks for another."""
+    return going & jnp.concatenate([jnp.ones_like(more[:1]), more[:-1]])
+
+
+def _expansion(*_: Any) -> _Local:
+    def log_f(log_xi: Array, power: Array) -> Array:
+        xi, total = jnp.exp(log_xi), jnp.zeros_like(log_xi)
+        for denominator, numerators in reversed(_SADDLEPOINT):
+            total = xi * (total + polynomial(tuple(c / denominator for c in numerators), power))
+        return total - HALF_LOG_2PI - log_xi / 2
+
+    return log_f
+
+
+def _series(log_xi: Array, power: Array, active: Array, order: int) -> _Local:
     """Σⱼ Poisson(j; m) Gamma(1; shape j a, rate m a), with m = 1 / (ξ (2 − p)).
 
     In Stirling's form the term is √a / 2π · exp(−(1 + a) D(j, m) − S(j) − S(j a)), with D the
     Poisson divergence and S the remainder. Terms are taken relative to the largest, j = `peak`.
     """
-    a, log_m = (2 - power) / (power - 1), -log_xi - jnp.log(2 - power)
+
+    def shape_and_mean(log_xi: Array, power: Array) -> tuple[Array, Array]:
+        return (2 - power) / (power - 1), -log_xi - jnp.log(2 - power)
+
+    a, log_m = shape_and_mean(log_xi, power)
     below = jnp.maximum(jnp.floor(jnp.exp(log_m)), 1)
-    peak = stop_gradient(below + (log_m + 1 > jnp.log(below + 1) + below * jnp.log1p(1 / below)))
-    scale = stirling_remainder(stop_gradient(1 / (peak * a)))
+    peak = below + (log_m + 1 > jnp.log(below + 1) + below * jnp.log1p(1 / below))
+    scale = stirling_remainder(1 / (peak * a))
     grid = (peak, peak * (jnp.log(peak) - 1), scale)
-    total = _partials(_series_term, 0, (1 + a) * log_m, a, grid, active)[0, 0]
-    log_ratio = log_m - jnp.log(peak)
-    divergence = peak * (jnp.expm1(log_ratio) - log_ratio)
-    front = jnp.log(a) / 2 - 2 * HALF_LOG_2PI - (1 + a) * divergence - scale
-    return front + jnp.log(jnp.where(active, total, 1))
+    total = _sum(_series_term, order, (1 + a) * log_m, a, grid, active)
+
+    def log_f(log_xi: Array, power: Array) -> Array:
+        a, log_m = shape_and_mean(log_xi, power)
+        log_ratio = log_m - jnp.log(peak)
+        divergence = peak * (jnp.expm1(log_ratio) - log_ratio)
+        front = jnp.log(a) / 2 - 2 * HALF_LOG_2PI - (1 + a) * divergence - scale
+        return front + jnp.log(total((1 + a) * log_m, a))
+
+    return log_f
 
 
 def _series_term(index: Array, x: Array, a: Array, grid: tuple) -> tuple[Array, Array, Array]:
@@ -156,16 +191,20 @@ def path_step(log_xi: Array, power: Array) -> Array:
     return 1 / jnp.hypot(2.4 * jnp.exp(-log_xi / 2) / (power - 1), 3.6 * (power - 1) + 1)
 
 
-def _contour(log_xi: Array, power: Array, active: Array) -> Array:
+def _contour(log_xi: Array, power: Array, active: Array, order: int) -> _Local:
     """(λ / π) ∫₀^π B(θ) exp(λ h(θ)) dθ, with λ = 1 / (ξ (p − 1))."""
-    log_rate = -log_xi - jnp.log(power - 1)
     shape = (1,) * (log_xi.ndim - power.ndim) + power.shape
     shared = tuple(axis for axis, size in enumerate(shape) if size == 1)
     smallest = jnp.min(log_xi, shared, keepdims=True, where=active, initial=jnp.inf)
-    step, fixed = stop_gradient((path_step(smallest, power), log_rate))
-    x, alpha = jnp.exp(log_rate - fixed), (power - 2) / (power - 1)
-    total = _partials(_contour_term, 0, x, alpha, (step, jnp.exp(fixed)), active)[0, 0]
-    return log_rate + jnp.log(step / jnp.pi * jnp.where(active, total, 1))
+    step, fixed = path_step(smallest, power), -log_xi - jnp.log(power - 1)
+    x, alpha = jnp.ones((), fixed.dtype), (power - 2) / (power - 1)
+    total = _sum(_contour_term, order, x, alpha, (step, jnp.exp(fixed)), active)
+
+    def log_f(log_xi: Array, power: Array) -> Array:
+        log_rate, alpha = -log_xi - jnp.log(power - 1), (power - 2) / (power - 1)
+        return log_rate + jnp.log(step / jnp.pi * total(jnp.exp(log_rate - fixed), alpha))
+
+    return log_f
 
 
 def _contour_term(index: Array, x: Array, alpha: Array, grid: tuple) -> tuple[Array, Array, Array]:
@@ -177,22 +216,21 @@ def _contour_term(index: Array, x: Array, alpha: Array, grid: tuple) -> tuple[Ar
     return term, exponent, exponent > log_negligible(x) - 4
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _partials(
-    term: Callable, order: int, x: Array, shape: Array, grid: tuple, active: Array
-) -> dict[tuple[int, int], Array]:
-    """∂ₓⁱ ∂ₛᵏ Σ term for all i + k ≤ order, in one loop.
+def _sum(term: Callable, order: int, x: Array, shape: Array, grid: tuple, active: Array) -> _Local:
+    """Σ term as a function of x and s near this point. One loop finds all partials up to `order`.
 
     `term(index, x, s, grid)` gives a term of the form W(s) exp(x Z(s)), Z, and whether to go on.
     The sum does not depend on the grid, which therefore has no derivative.
     """
     keys = [(i, k) for i in range(order + 1) for k in range(order + 1 - i)]
 
+    turn = terms_per_turn(jnp.asarray(active, x.dtype))
+
     def add(state: tuple) -> tuple:
         index, going, sums = state
 
         def in_x(s: Array) -> tuple[dict, Array]:
-            value, slope, more = term(index, x, s, grid)
+            value, slope, more = term(index + turn, x, s, grid)
             return {(i, 0): value * slope**i for i in range(order + 1)}, more
 
         def deeper(lower: Callable, k: int, s: Array) -> tuple[dict, Array]:
@@ -203,18 +241,17 @@ def _partials(
         for k in range(1, order + 1):
             derivatives = partial(deeper, derivatives, k)
         terms, more = derivatives(shape)
-        sums = sums + jnp.where(going, jnp.stack([terms[key] for key in keys]), 0)
-        return index + 1, going & more, sums
+        wanted = still_wanted(going, more)
+        sums = sums + jnp.stack([jnp.where(wanted, terms[key], 0).sum(axis=0) for key in keys])
+        return index + len(turn), going & more.all(axis=0), sums
 
-    start = (jnp.zeros((), x.dtype), active, jnp.zeros((len(keys), *x.shape), x.dtype))
+    start = (jnp.zeros((), x.dtype), active, jnp.zeros((len(keys), *active.shape), x.dtype))
     _, unfinished, sums = jax.lax.while_loop(
         lambda state: jnp.any(state[1]) & (state[0] < MAX_TERMS), add, start
     )
-    return dict(zip(keys, jnp.where(unfinished, jnp.nan, sums), strict=True))
+    table = dict(zip(keys, jnp.where(unfinished, jnp.nan, sums), strict=True))
+    return lambda x, s: from_partials(_look_up, ((),), (x, s), table)[0]
 
 
-@_partials.defjvp
-def _partials_jvp(term: Callable, order: int, primals: tuple, tangents: tuple) -> tuple[dict, dict]:
-    higher, (dx, dshape, _, _) = _partials(term, order + 1, *primals), tangents
-    values = {(i, k): value for (i, k), value in higher.items() if i + k <= order}
-    return values, {(i, k): higher[i + 1, k] * dx + higher[i, k + 1] * dshape for i, k in values}
+def _look_up(indices: tuple[Index, ...], _: Any, table: dict[Any, Array]) -> tuple[Array, ...]:
+    return tuple(table[index.count(0), index.count(1)] for index in indices)

@@ -17,6 +17,8 @@ from jaxglm.special.tweedie import (
     log_negligible,
     path_angle,
     path_step,
+    still_wanted,
+    terms_per_turn,
 )
 
 
@@ -55,13 +57,16 @@ def _by_series(
     shape = (2 - power) / (power - 1)
     log_rate = (2 - power) * jnp.log(mu) - jnp.log(dispersion * (2 - power))
     x = y * mu ** (1 - power) / (dispersion * (power - 1))
+    turn = terms_per_turn(y)[:4]
 
     def add(state: tuple) -> tuple:
-        j, going, total = state
+        first, going, total = state
+        j = first + turn
         tail = jnp.where(y <= mu, *gamma_tails(j * shape, x))
-        term = log_poisson_peak(j) - poisson_divergence(j, log_rate) + tail
-        more = (j <= count + 1) | (term > total + log_negligible(y))
-        return j + 1, going & more, jnp.where(going, jnp.logaddexp(total, term), total)
+        terms = log_poisson_peak(j) - poisson_divergence(j, log_rate) + tail
+        more = (j[-1] <= count + 1) | (terms[-1] > total + log_negligible(y))
+        grown = jax.nn.logsumexp(jnp.concatenate([total[None], terms]), axis=0)
+        return first + len(turn), going & more, jnp.where(going, grown, total)
 
     first = jnp.maximum(jnp.floor(count - 9 * jnp.sqrt(count)), 1)
     start = (first, active, jnp.where(y <= mu, -jnp.exp(log_rate), -jnp.inf))
@@ -85,7 +90,7 @@ def _by_contour(
     distance = jnp.sqrt(jnp.maximum(2 * power_divergence(y, jnp.log(mu), power) / dispersion, 0))
     pole = jnp.expm1((power - 1) * jnp.log(y / mu))
     alpha, rate = (power - 2) / (power - 1), jnp.exp(-log_xi) / (power - 1)
-    step = path_step(log_xi, power)
+    step, turn = path_step(log_xi, power), terms_per_turn(y)
     # At tiny ξ rounding spoils the integrand, and its leading order (Lugannani and Rice) is better.
     leading = log_xi + 2 * jnp.log(power) < 0.4 * log_negligible(y)
 
@@ -97,11 +102,12 @@ def _by_contour(
 
     def add(state: tuple) -> tuple:
         index, going, total = state
-        t = (index + 0.5) * step
+        t = (index + turn + 0.5) * step
         exponent, slope, angle = jax.jvp(exponent_at, (t,), (jnp.ones_like(t),), has_aux=True)
         gap = angle - jnp.arctan2(jnp.sqrt(-2 * exponent), -side * distance)
-        total -= jnp.where(going, gap * slope * jnp.exp(exponent), 0)
-        return index + 1, going & (exponent > log_negligible(y)), total
+        more = exponent > log_negligible(y)
+        total -= jnp.where(still_wanted(going, more), gap * slope * jnp.exp(exponent), 0).sum(0)
+        return index + len(turn), going & more.all(axis=0), total
 
     _, unfinished, total = jax.lax.while_loop(
         lambda state: jnp.any(state[1]) & (state[0] < MAX_TERMS),
