@@ -13,12 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxglm._compile import staged
-from jaxglm._modes import hosting
-from jaxglm._pytree import record, replace
+from jaxglm._pytree import record
 from jaxglm.engine.censored import CensoredObjective, is_normal_in_predictor
 from jaxglm.engine.design import Design, dot
-from jaxglm.engine.kernel import on_rows
-from jaxglm.engine.namespace import add_at, fori_loop, put, solve, while_loop, xp
+from jaxglm.engine.namespace import add_at, fori_loop, hosting, put, solve, while_loop, xp
 from jaxglm.engine.newton import Box, Evaluation, definite_if, descend, restrict
 from jaxglm.engine.objective import Predictors, chain_hessian, predictors
 from jaxglm.engine.rowwise import fetch
@@ -69,6 +67,7 @@ class MarginalObjective:
     groups: Any
     copies: Any
     rule: tuple[Any, Any]
+    runs_on_host = True
 
     def evaluate(self, theta: Array, cautious: Any = False) -> Evaluation:
         loglik, scores, hessian = self._differentiate(theta)
@@ -175,8 +174,10 @@ class MarginalObjective:
             u, lower, upper, last, going, passes = state
             _, rise, bend = self._along_u(self._rows(eta, sigma * u), sigma, u)
             step = -rise / xp.where(bend > 0, bend, 1 - bend)
-            # Where the loss overflows, the last step went too far.
-            side = xp.where(xp.isfinite(rise + bend), rise, last)
+            if not self.is_linear:
+                step = xp.clip(step, -4 - 2 * xp.abs(u), 4 + 2 * xp.abs(u))
+            # Where the loss overflows, u has gone too far from 0.
+            side = xp.where(xp.isfinite(rise + bend), rise, u)
             lower, upper = xp.where(side < 0, u, lower), xp.where(side > 0, u, upper)
             # A posterior narrower than the spacing of floats must not keep the search going.
             small = eps**0.4 * xp.abs(bend) ** -0.5 + 256 * eps * (1 + xp.abs(u))
@@ -197,8 +198,7 @@ class MarginalObjective:
     def _rows(self, eta: Predictors, intercepts: Array, order: int = 2) -> list[Array]:
         """The rows' loss and its derivatives in the predictors, for intercepts (G,) or (Q, G)."""
         model, shifted = self.conditional, (eta[0] + intercepts[..., self.groups], *eta[1:])
-        bare = replace(model, designs=(), rows=None)
-        return on_rows(CensoredObjective.derivatives, bare, shifted, model.rows, order=order)
+        return model.derivatives(shifted, model.rows, order)
 
     def _along_u(self, rows: list[Array], sigma: Array, u: Array) -> list[Array]:
         """h and its derivatives in u, from `_rows`."""
@@ -263,9 +263,13 @@ def best_start(objective: MarginalObjective, theta: np.ndarray, box: Box) -> np.
     variance ratio is scanned, with the other parameters at their best, in the linear model that
     approximates the rows at `theta`. If that shows several peaks, each is climbed.
     """
-    peaks = _peaks(objective, theta, box)
-    if len(peaks) < 2:
-        return peaks[0] if peaks and objective.is_linear else theta
+    family, sums = objective.conditional.family, fetch(_linearised(objective, theta))
+    # A parameter such as α acts like a dispersion on large counts, but not on small ones.
+    scalings = [True] if family.dispersion is None else [False, True][: 1 + bool(family.estimated)]
+    scans = [_peaks(objective, sums, theta, box, scaled) for scaled in scalings]
+    peaks = [peak for scan in scans if len(scan) > 1 for peak in scan]
+    if not peaks:
+        return scans[0][0] if scans[0] and objective.is_linear else theta
     ends = [fetch(descend(objective, start, box, 1e-4)) for start in (theta, *peaks)]
     # A search that runs away may still be the highest, and that is for the caller to report.
     values = [end.evaluation.value - 1e-6 * is_converged(end.status) for end in ends]
@@ -273,9 +277,16 @@ def best_start(objective: MarginalObjective, theta: np.ndarray, box: Box) -> np.
     return (theta, *peaks)[best]
 
 
-def _peaks(objective: MarginalObjective, theta: np.ndarray, box: Box) -> list[np.ndarray]:
-    (gram, moments, squares, count), (sizes, columns, pulls) = fetch(_linearised(objective, theta))
-    p, copies, scaled = len(gram), objective.copies, objective.conditional.family.dispersion is None
+def _peaks(
+    objective: MarginalObjective, sums: Any, theta: np.ndarray, box: Box, scaled: bool
+) -> list[np.ndarray]:
+    """θ at each peak of the linear model's profile, in which the errors may be `scaled` too."""
+    (gram, moments, squares, count), (sizes, columns, pulls) = sums
+    p, copies, in_logs = (
+        len(gram),
+        objective.copies,
+        objective.conditional.family.dispersion is None,
+    )
     losses, starts = [], []
     with hosting(p):
         ratios = _RATIOS / sizes[copies > 0].max()
@@ -288,7 +299,7 @@ def _peaks(objective: MarginalObjective, theta: np.ndarray, box: Box) -> list[np
             fit = count * np.log(factor) if scaled else rest
             losses.append(fit + copies @ np.log1p(ratio * sizes))
             start = np.concatenate([theta[:p] + step, theta[p:]])
-            start[p] += np.log(factor)
+            start[p] = start[p] + np.log(factor) if in_logs else start[p] * factor
             start[-1] = np.sqrt(factor * max(ratio, ratios[1] / 4))
             starts.append(start)
         known = np.where(np.isfinite(losses), losses, np.inf)
@@ -300,16 +311,18 @@ def _peaks(objective: MarginalObjective, theta: np.ndarray, box: Box) -> list[np
 def _linearised(objective: MarginalObjective, theta: Array) -> tuple[tuple[Array, ...], ...]:
     """For the working model z = X Δβ + b with weights w, taken at the groups' modes:
 
-    X'wX, X'wz, z'wz and the number of rows; and each group's 1'w1, 1'wX and 1'wz.
+    X'wX, X'wz, z'wz and the number of exact rows; and each group's 1'w1, 1'wX and 1'wz.
     """
     (eta, sigma), model = objective._predictors(theta), objective.conditional
-    intercepts = sigma * objective._find_mode(eta, sigma)
-    _, slope, curvature = objective._rows(eta, intercepts)
-    design, counts, b = model.designs[0], objective.copies[objective.groups], intercepts
+    b = sigma * objective._find_mode(eta, sigma)
+    _, slope, curvature = objective._rows(eta, b)
+    design, counts = model.designs[0], objective.copies[objective.groups]
     b, w = b[objective.groups], xp.maximum(curvature[0, 0], 0)
-    wz, rows = w * b - slope[0], model.rows.frequencies
-    # The slope in log φ is half of 1 less the squared standardised residual.
-    squares = b * (wz - slope[0]) + (rows - 2 * slope[1] if model.family.dispersion is None else 0)
+    wz, rows = w * b - slope[0], model.rows.frequencies * (model.rows.lower == model.rows.upper)
+    squares = b * (wz - slope[0])
+    if len(eta) > 1:
+        # The slope in log φ is half of 1 less the squared standardised residual.
+        squares = squares + rows - 2 * slope[1] * (1 if model.family.dispersion is None else eta[1])
     assert design is not None
     whole = design.gram(counts * w), design.rmatvec(counts * wz), dot(counts, squares)
     own = objective._sum(w), objective._by_group(design, w), objective._sum(wz)
