@@ -21,6 +21,7 @@ from jaxglm.engine.mixture.likelihood import Observations
 from jaxglm.engine.mixture.problem import Problem, prepare
 from jaxglm.engine.mixture.search import Method, MixtureSolution, best_of, conclude, search
 from jaxglm.engine.mixture.starts import GAUSS_HERMITE, GIVEN, RANDOM, Start, uniform_shape
+from jaxglm.engine.namespace import tracing
 from jaxglm.engine.status import is_converged
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
@@ -28,6 +29,7 @@ from jaxglm.families import Family, as_family
 MixtureParameters = Parameters
 
 
+@tracing()
 def fit_mixture(
     X: Any,
     y: Any,

@@ -5,27 +5,28 @@ of its expected response, plus a term in the spread alone; by Fisher's identity 
 score of the cell's observed likelihood. So no family needs formulas of its own.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxglm.engine import newton
 from jaxglm.engine.design import dot
-from jaxglm.engine.mixture.likelihood import Mixture, bordered
+from jaxglm.engine.mixture.batch import for_each, noted, repeat, stage
+from jaxglm.engine.mixture.likelihood import Mixture, bordered, masked
 from jaxglm.engine.mixture.problem import Problem
-from jaxglm.engine.mixture.starts import GIVEN, UNUSED, Start, first_posterior, for_each, stage
-from jaxglm.engine.newton import Evaluation, Minimum, made_definite, minimize, restrict
+from jaxglm.engine.mixture.starts import GIVEN, UNUSED, Start, first_posterior
+from jaxglm.engine.namespace import choose, xp
+from jaxglm.engine.newton import Evaluation, Minimum
 from jaxglm.engine.objective import Predictors
 from jaxglm.engine.status import Status
+from jaxglm.families.base import Family
 from jaxglm.families.continuous import Gaussian
 from jaxglm.families.links import IDENTITY
 from jaxglm.families.lognormal import LogNormal
 
 RUNNING = -1
-#: From θ to Σ posterior × E(cell), with the derivatives of `Mixture.cell_derivatives`.
-_Expected = Callable[[Array], tuple[Array, Array, Array]]
 
 
 class Completion(NamedTuple):
@@ -33,14 +34,14 @@ class Completion(NamedTuple):
 
     Attributes
     ----------
-    y
-        The expected response; for the log-normal, exp E(log y).
+    y : array or None
+        The expected response; for the log-normal, exp E(log y). None if no row is censored.
     excess : array or None
         The expected score in the spread, less that of `y`. It is 0 in exact rows.
     """
 
     posterior: Array
-    y: Array
+    y: Array | None = None
     excess: Array | None = None
 
 
@@ -59,26 +60,28 @@ def complete(
     model: Mixture, eta: Predictors, posterior: Array, scores: Sequence[Array]
 ) -> Completion:
     """The completion from each cell's expected complete-data scores, like `Cells.slope`."""
-    rows, family = model.rows, model.family_at(eta)
-    if isinstance(family, LogNormal):
-        log_mu, slope = jax.jvp(family.link.log_inverse, eta[:1], (jnp.ones_like(eta[0]),))
-        y = jnp.exp(log_mu + family.dispersion / rows.weights * scores[0] / slope)
-    else:
-        mu, slope = jax.jvp(family.link.inverse, eta[:1], (jnp.ones_like(eta[0]),))
-        y = mu + family.dispersion / rows.weights * family.variance(mu) * scores[0] / slope
+    rows, family = model.rows, model.family
+    y = model.on_cells(_response_with_score, eta, scores[0], model.weights_of(rows))
     # Far out in a tail the sum cancels, and rounding could leave the support.
     least = rows.lower
     if family.support.lower == 0:
-        least = jnp.maximum(
-            least, jnp.sqrt(jnp.finfo(y.dtype).eps) * rows.y * (not family.discrete)
-        )
-    known = rows.censored & (posterior > 0) & jnp.isfinite(y)
-    y = jnp.where(known, jnp.clip(y, least, rows.upper), rows.y)
+        least = xp.maximum(least, xp.sqrt(xp.finfo(y.dtype).eps) * rows.y * (not family.discrete))
+    known = rows.censored & (posterior > 0) & xp.isfinite(y)
+    y = xp.where(known, xp.clip(y, least, rows.upper), rows.y)
     if not model.layout.n_spread:
         return Completion(posterior, y)
     return Completion(
-        posterior, y, jnp.where(known, scores[1] - model.density(y, eta, 1).slope[1], 0)
+        posterior, y, xp.where(known, scores[1] - model.density(y, eta, 1).slope[1], 0)
     )
+
+
+def _response_with_score(family: Family, eta: Array, score: Array, weights: Array) -> Array:
+    logs, spread = isinstance(family, LogNormal), family.dispersion / weights
+    location = family.link.log_inverse if logs else family.link.inverse
+    mu, slope = jax.jvp(location, (eta,), (xp.ones_like(eta),))
+    if logs:
+        return xp.exp(mu + spread * score / slope)
+    return mu + spread * family.variance(mu) * score / slope
 
 
 def expect(model: Mixture, theta: Array) -> tuple[Array, Completion]:
@@ -88,73 +91,94 @@ def expect(model: Mixture, theta: Array) -> tuple[Array, Completion]:
     loglik, posterior = model.memberships(theta, cells)
     if censored:
         return loglik, complete(model, eta, posterior, scores)
-    return loglik, Completion(posterior, model.rows.y)
+    return loglik, Completion(posterior)
 
 
 def maximize(problem: Problem, start: Array, completion: Completion) -> Minimum:
     """The M-step in all parameters at once, for the E-step that was taken at `start`."""
-    model = problem.model
+    model, box = problem.model, problem.box
     is_linear = isinstance(model.family, Gaussian) and model.family.link == IDENTITY
-    expected = (_linear_cells if is_linear else _expected_cells)(model, start, completion)
-    claims = model.claims(completion.posterior)
 
-    def evaluate(theta: Array, cautious: Array) -> Evaluation:
-        value, *derivatives = expected(theta)
-        value += dot(claims.ravel(), model.log_prior(theta).ravel())
+    def step(state: newton.State, expected: _Cells | _Sums, claims: Array) -> newton.State:
+        theta = newton.trial_point(state, box)
+        value, *derivatives = expected.at(model, theta)
+        value = value + (claims * model.log_prior(theta)).sum(axis=(-2, -1))
         gradient, hessian = model.with_prior(theta, claims, *derivatives)
-        hessian = restrict(-hessian, problem.box.free)
-        hessian = jax.lax.cond(cautious, made_definite, lambda same: same, hessian)
-        return Evaluation(-value, -gradient, hessian, problem.one_row)
+        # Newton's error is the square of its step, and the steps shrink as EM converges.
+        return advance(problem, state, Evaluation(-value, -gradient, -hessian, value), 0.3, 25)
 
-    # Newton's error is the square of its step, and the steps shrink as EM converges.
-    return minimize(evaluate, start, problem.box, tol=0.3, max_steps=25)
+    expected = (_Sums if is_linear else _Cells).of(model, start, completion)
+    claims = model.claims(completion.posterior)
+    return newton.conclude(repeat(newton.running, step, newton.begin(start), expected, claims), box)
 
 
-def _expected_cells(model: Mixture, start: Array, completion: Completion) -> _Expected:
-    posterior, y, excess = completion
-    before, weight = model.layout.split(start)[1], model.rows.copies * posterior
+def advance(
+    problem: Problem, state: newton.State, found: Evaluation, tol: Any, max_steps: Any
+) -> newton.State:
+    """`newton.advance` for minus a log-likelihood with its plain Hessian."""
+    hessian = newton.definite_if(state.cautious, newton.restrict(found.hessian, problem.box.free))
+    found = found._replace(hessian=hessian, unit=xp.full_like(found.value, problem.one_row))
+    return newton.advance(state, found, problem.box, tol, max_steps)
 
-    def at(theta: Array) -> tuple[Array, Array, Array]:
-        eta = model.predictors(theta)
+
+class _Cells(NamedTuple):
+    """Σ posterior × E(cell), for the E-step that was taken at the spreads `before`."""
+
+    completion: Completion
+    before: Array
+
+    @classmethod
+    def of(cls, model: Mixture, start: Array, completion: Completion) -> "_Cells":
+        return cls(completion, model.layout.split(start)[1])
+
+    def at(self, model: Mixture, theta: Array) -> tuple[Array, Array, Array]:
+        """The value, with the derivatives of `Mixture.cell_derivatives`."""
+        (posterior, y, excess), eta = self.completion, model.predictors(theta)
+        y, weight = model.rows.y if y is None else y, model.rows.counts * posterior
         cells, slope, curvature = model.density(y, eta, 2)
         if excess is not None:
-            gain, first, second = _spread_term(model.layout.spread, eta[1], before, y)
-            cells += excess * gain
+            gain, first, second = _spread_term(model.layout.spread, eta[1], self.before, y)
+            cells = cells + excess * gain
             slope = slope[0], slope[1] + excess * first
             curvature = *curvature[:2], curvature[2] + excess * second
-        value = jnp.sum(weight * jnp.where(jnp.isneginf(cells) & (weight == 0), 0, cells))
+        value = (weight * masked((cells != -xp.inf) | (weight != 0), cells)).sum(axis=(-2, -1))
         return value, *model.cell_derivatives(posterior, slope, curvature)
 
-    return at
 
-
-def _linear_cells(model: Mixture, start: Array, completion: Completion) -> _Expected:
+class _Sums(NamedTuple):
     """The same for linear models, up to a constant, from sums that are formed once."""
-    posterior, y, excess = completion
-    (origin, before, _), weight = model.layout.split(start), model.rows.copies * posterior
-    precision, residuals = weight * model.weights_of(model.rows), y - model.predictors(start)[0]
-    count, gram = jnp.sum(weight, axis=1), model.grams(precision)
-    moments = dot(precision * residuals, model.design.T)
-    squares = jnp.sum(precision * residuals**2, axis=1)
-    if excess is not None:
-        squares += 2 * jnp.exp(before[:, 0]) * jnp.sum(weight * excess, axis=1)
 
-    def at(theta: Array) -> tuple[Array, Array, Array]:
-        coef, spread, _ = model.layout.split(theta)
+    origin: Array
+    size: Array
+    gram: Array
+    moments: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, model: Mixture, start: Array, completion: Completion) -> "_Sums":
+        (posterior, y, excess), (origin, before, _) = completion, model.layout.split(start)
+        weight = model.rows.counts * posterior
+        precision = weight * model.weights_of(model.rows)
+        residuals = (model.rows.y if y is None else y) - model.predictors(start)[0]
+        pull = precision * residuals
+        squares = (pull * residuals).sum(axis=-1)
+        if excess is not None:
+            squares = squares + 2 * xp.exp(before[..., 0]) * (weight * excess).sum(axis=-1)
+        moments = dot(pull, model.design.T)
+        return cls(origin, weight.sum(axis=-1), model.grams(precision), moments, squares)
+
+    def at(self, model: Mixture, theta: Array) -> tuple[Array, Array, Array]:
+        (origin, size, gram, moments, squares), (coef, spread, _) = self, model.layout.split(theta)
         shift = coef - origin
-        pull = moments - jnp.sum(gram * shift[:, None], axis=2)
-        phi = (
-            jnp.exp(spread[:, 0]) if spread.size else model.family.dispersion * jnp.ones_like(count)
-        )
-        misfit = (squares - jnp.sum((moments + pull) * shift, axis=1)) / (2 * phi)
-        value = -jnp.sum(misfit + count * jnp.log(phi) / 2)
-        slope, blocks = pull / phi[:, None], -gram / phi[:, None, None]
+        pull = moments - (gram * shift[..., None, :]).sum(axis=-1)
+        phi = xp.exp(spread[..., 0]) if spread.size else xp.full_like(size, model.family.dispersion)
+        misfit = (squares - ((moments + pull) * shift).sum(axis=-1)) / (2 * phi)
+        value = -(misfit + size * xp.log(phi) / 2).sum(axis=-1)
+        slope, blocks = pull / phi[..., None], -gram / phi[..., None, None]
         if not spread.size:
             return value, slope, blocks
-        gradient = jnp.column_stack([slope, misfit - count / 2])
+        gradient = xp.concatenate([slope, (misfit - size / 2)[..., None]], axis=-1)
         return value, gradient, bordered(blocks, -slope, -misfit)
-
-    return at
 
 
 def _spread_term(name: str | None, spread: Array, before: Array, y: Array) -> tuple[Array, ...]:
@@ -164,7 +188,7 @@ def _spread_term(name: str | None, spread: Array, before: Array, y: Array) -> tu
     α / (1 + αy); the slope is exact, so EM has its usual fixed points.
     """
     if name == "dispersion":
-        ratio = jnp.exp(before - spread)
+        ratio = xp.exp(before - spread)
         return 1 - ratio, ratio, -ratio
     ratio = (1 + before * y) / (1 + spread * y)
     return (spread - before) * ratio, ratio**2, -2 * y * ratio**2 / (1 + spread * y)
@@ -172,15 +196,15 @@ def _spread_term(name: str | None, spread: Array, before: Array, y: Array) -> tu
 
 def begin(problem: Problem, start: Start) -> tuple[Array, Array]:
     """The first θ, and the posterior that stands in for its own unless the start is given."""
-    theta = jnp.where(start.kind == GIVEN, start.theta, problem.base)
+    theta = xp.where((start.kind == GIVEN)[..., None], start.theta, problem.base)
     return theta, first_posterior(problem, start)
 
 
 def halted(problem: Problem, theta: Array, loglik: Array, otherwise: Any) -> Array:
     """The status of an iteration at θ: a reason why it cannot go on, or else `otherwise`."""
-    status = jnp.where(problem.is_empty(theta), Status.EMPTY_COMPONENT, otherwise)
-    status = jnp.where(problem.on_floor(theta), Status.COLLAPSED, status)
-    return jnp.where(jnp.isfinite(loglik), status, Status.NO_START).astype(jnp.int32)
+    status = xp.where(problem.is_empty(theta), Status.EMPTY_COMPONENT, otherwise)
+    status = xp.where(problem.on_floor(theta), Status.COLLAPSED, status)
+    return xp.where(xp.isfinite(loglik), status, Status.NO_START).astype(xp.int32)
 
 
 class _State(NamedTuple):
@@ -207,50 +231,53 @@ def _run(problem: Problem, start: Start, tol: Any, max_steps: Any, capacity: int
     theta, opening = begin(problem, start)
     box, dtype = problem.box, theta.dtype
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _State, opening: Array) -> _State:
         run, point, phase = state.run, state.point, state.phase
         loglik, completion = expect(problem.model, point)
-        posterior = jnp.where(phase < 0, opening, completion.posterior)
+        posterior = choose(phase < 0, opening, completion.posterior)
         update = maximize(problem, point, completion._replace(posterior=posterior)).theta
 
         # SQUAREM (Varadhan and Roland, 2008). A length of 1 gives θ₂, which is plain EM.
         change, bend = point - run.theta, update - 2 * point + run.theta
-        ratio = jnp.linalg.norm(change / problem.scale) / jnp.linalg.norm(bend / problem.scale)
-        length = jnp.clip(jnp.nan_to_num(ratio, nan=1), 1, state.reach)
-        leap = jnp.clip(run.theta + 2 * length * change + length**2 * bend, box.lower, box.upper)
+        norms = xp.linalg.norm(xp.stack([change, bend]) / problem.scale, axis=-1)
+        length = xp.fmin(xp.fmax(norms[0] / norms[1], 1), state.reach)
+        leap = run.theta + 2 * length[..., None] * change + length[..., None] ** 2 * bend
+        leap = xp.clip(leap, box.lower, box.upper)
         trouble = halted(problem, point, loglik, RUNNING)
-        rejected = (phase == 2) & ~((loglik >= state.logliks[2]) & (trouble == RUNNING))
-        reach = jnp.where((phase == 1) & (length == state.reach), 4 * state.reach, state.reach)
+        rejected = (phase == 2) & ~((loglik >= state.logliks[..., 2]) & (trouble == RUNNING))
+        reach = xp.where((phase == 1) & (length == state.reach), 4 * state.reach, state.reach)
 
         # In phase 1 the last three points are plain EM iterates, as Aitken's rule needs.
         skip = rejected | (phase < 0)
-        logliks = jnp.where(skip, state.logliks, jnp.append(state.logliks[1:], loglik))
-        calm = jnp.where(phase == 1, (state.calm + 1) * _near_limit(logliks, tol), state.calm)
+        logliks = xp.concatenate([state.logliks[..., 1:], loglik[..., None]], axis=-1)
+        logliks = choose(skip, state.logliks, logliks)
+        calm = xp.where(phase == 1, (state.calm + 1) * _near_limit(logliks, tol), state.calm)
         steps = run.steps + (phase >= 0)
-        status = jnp.where(steps >= max_steps, Status.MAX_STEPS, RUNNING)
-        status = jnp.where(calm >= 2, Status.CONVERGED, status)
-        status = jnp.where(rejected | (trouble == RUNNING), status, trouble).astype(jnp.int32)
-        trace = run.trace.at[run.steps].set(logliks[2])
+        status = xp.where(steps >= max_steps, Status.MAX_STEPS, RUNNING)
+        status = xp.where(calm >= 2, Status.CONVERGED, status)
+        status = xp.where(rejected | (trouble == RUNNING), status, trouble).astype(xp.int32)
+        trace = noted(run.trace, run.steps, logliks[..., 2])
         return _State(
-            Run(jnp.where(rejected, run.theta, point), status, steps, trace),
-            point=jnp.where(rejected, state.second, jnp.where(phase == 1, leap, update)),
+            Run(choose(rejected, run.theta, point), status, steps, trace),
+            point=choose(rejected, state.second, choose(phase == 1, leap, update)),
             phase=(phase + 1) % 3,
             second=update,
             logliks=logliks,
-            reach=jnp.where(rejected, jnp.maximum(reach / 8, 1), reach),
+            reach=xp.where(rejected, xp.maximum(reach / 8, 1), reach),
             calm=calm,
         )
 
-    zero, blank = jnp.int32(0), jnp.full(capacity, jnp.nan, dtype)
-    run = Run(theta, jnp.int32(RUNNING), zero, blank)
-    phase = jnp.where(start.kind == GIVEN, zero, -1)
-    state = _State(run, theta, phase, theta, jnp.full(3, jnp.nan, dtype), jnp.ones((), dtype), zero)
-    return jax.lax.while_loop(lambda state: state.run.status == RUNNING, iterate, state).run
+    shape = start.kind.shape
+    zero, unknown = xp.zeros(shape, xp.int32), xp.full((*shape, 3), xp.nan, dtype)
+    run = Run(theta, zero + RUNNING, zero, xp.full((*shape, capacity), xp.nan, dtype))
+    phase = xp.where(start.kind == GIVEN, zero, -1)
+    state = _State(run, theta, phase, theta, unknown, xp.ones(shape, dtype), zero)
+    return repeat(lambda state: state.run.status == RUNNING, iterate, state, opening).run
 
 
 def _near_limit(logliks: Array, tol: Any) -> Array:
     """Aitken's rule: if gains shrink at a constant rate, those to come add up to under `tol`."""
-    earlier, later = jnp.diff(logliks)
+    earlier, later = xp.diff(logliks).T
     rate = later / earlier
-    rounding = 8 * jnp.finfo(logliks.dtype).eps * jnp.abs(logliks[2])
-    return (jnp.abs(later) <= rounding) | ((rate < 1) & (jnp.abs(later) < tol * (1 - rate)))
+    rounding = 8 * xp.finfo(logliks.dtype).eps * xp.abs(logliks[..., 2])
+    return (xp.abs(later) <= rounding) | ((rate < 1) & (xp.abs(later) < tol * (1 - rate)))

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
 from jaxglm.engine.censored import Censoring
 from jaxglm.engine.design import dot
+from jaxglm.engine.namespace import xp
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
 
@@ -35,6 +36,18 @@ class Parameters(NamedTuple):
     membership: Any = None
 
 
+def flatten(params: Parameters) -> Any:
+    """All entries in one vector, in the order of `MixtureSolution.cov`. Axes in front are kept."""
+    leaves = [leaf.reshape(*params.coef.shape[:-2], -1) for leaf in params if leaf is not None]
+    return xp.concatenate(leaves, axis=-1)
+
+
+def unflatten(flat: Array, like: Parameters) -> Parameters:
+    leaves, structure = jax.tree.flatten(like)
+    parts = xp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    return structure.unflatten(a.reshape(leaf.shape) for a, leaf in zip(parts, leaves, strict=True))
+
+
 def spread_of(family: Family) -> str | None:
     """The name of the parameter beside the mean that a family leaves to be estimated."""
     if not family.has_likelihood:
@@ -56,7 +69,8 @@ class Layout:
 
     A component has d local parameters: p coefficients with the varying ones first, its spread
     (log φ or α) if there is one, and q membership coefficients. θ lists each distinct one once,
-    and omits the membership coefficients of component 0, which are 0.
+    and omits the membership coefficients of component 0, which are 0. The methods accept more axes
+    in front of those that they name.
     """
 
     components: int
@@ -99,14 +113,15 @@ class Layout:
         """For each entry of θ, which of the d local parameters it is."""
         return self.expansion.any(axis=0).argmax(axis=0)
 
-    def local(self, theta: Array) -> Array:
-        """The (K, d) local parameters."""
-        return jnp.where(self.expansion.any(axis=2), theta[self.expansion.argmax(axis=2)], 0)
+    @cached_property
+    def _sources(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.expansion.any(axis=2), self.expansion.argmax(axis=2)
 
     def split(self, theta: Array) -> tuple[Array, Array, Array]:
         """Coefficients (K, p), spreads (K, 0 or 1) and membership coefficients (K, q)."""
-        local, end = self.local(theta), self.p + self.n_spread
-        return local[:, : self.p], local[:, self.p : end], local[:, end:]
+        local = xp.where(self._sources[0], theta[..., self._sources[1]], 0)
+        p, end = self.p, self.p + self.n_spread
+        return local[..., :p], local[..., p:end], local[..., end:]
 
     def join(self, local: Array) -> Array:
         """θ from local parameters. Those that are shared are averaged."""
@@ -114,13 +129,15 @@ class Layout:
 
     def gradient(self, local: Array) -> Array:
         """A gradient in θ from one in the local parameters, (K, d)."""
-        return dot(local.ravel(), self._matrix(local.dtype))
+        matrix = self.expansion.reshape(-1, self.expansion.shape[2]).astype(local.dtype)
+        return dot(local.reshape(*local.shape[:-2], -1), matrix)
 
-    def hessian(self, blocks: Array, between: Array | None = None) -> Array:
-        """A Hessian in θ from each component's own, (K, d, d), plus a (Kd, Kd) matrix."""
-        matrix = self._matrix(blocks.dtype)
-        half = dot(blocks, self.expansion.astype(blocks.dtype)).reshape(matrix.shape)
+    def hessian(self, blocks: Array, between: Array | None = None, first: int = 0) -> Array:
+        """A Hessian in θ from each component's own, (K, m, m), plus a (Km, Km) matrix.
+
+        These are in the m local parameters from `first` on.
+        """
+        own = self.expansion[:, first : first + blocks.shape[-1]].astype(blocks.dtype)
+        matrix = own.reshape(-1, own.shape[2])
+        half = dot(blocks, own).reshape(*blocks.shape[:-3], *matrix.shape)
         return dot(matrix.T, half if between is None else half + dot(between, matrix))
-
-    def _matrix(self, dtype: Any) -> np.ndarray:
-        return self.expansion.reshape(-1, self.expansion.shape[2]).astype(dtype)

@@ -2,23 +2,25 @@
 
 A cell is one row under one component. Arrays of cells have shape (K, n), with rows last so that
 elementwise work vectorises. Only a cell's log-likelihood is differentiated automatically, in its
-linear predictor and spread; the chain rule to θ is a few matrix products.
+linear predictor and spread; the chain rule to θ is a few matrix products. θ may have an axis of
+starts in front, and then so has whatever depends on it.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import cache, reduce
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxglm._pytree import record, static
 from jaxglm.engine.design import dot
+from jaxglm.engine.kernel import on_rows
 from jaxglm.engine.mixture.layout import Layout
-from jaxglm.engine.newton import Evaluation
+from jaxglm.engine.namespace import add_at, put, stop_gradient, xp
+from jaxglm.engine.newton import Evaluation, definite_if
 from jaxglm.engine.objective import Predictors, derivatives
 from jaxglm.families.base import Family
 from jaxglm.families.censoring import censored_log_prob
@@ -43,6 +45,8 @@ class Observations:
         Inclusive bounds, equal where the response is exact.
     group : int array or None
         Codes from 0 to n − 1. The rows of a group come from one component.
+    repeats : array or None
+        How often the row's whole group was observed, each time as a unit of its own.
     """
 
     y: Any
@@ -52,6 +56,7 @@ class Observations:
     lower: Any = None
     upper: Any = None
     group: Any = None
+    repeats: Any = None
 
     @property
     def live(self) -> Any:
@@ -62,19 +67,24 @@ class Observations:
         return self.live & (self.lower != self.upper)
 
     @property
+    def counts(self) -> Array:
+        """How often each row occurs in all."""
+        return self.copies if self.repeats is None else self.copies * self.repeats
+
+    @property
     def mass(self) -> Array:
         """How many independent units each row stands for. A group's rows share one."""
         if self.group is None:
-            return self.copies
-        size = self.pooled(jnp.ones_like(self.copies))
-        return self.copies / jnp.where(size > 0, size, 1)
+            return self.counts
+        size = self.pooled(xp.ones_like(self.copies))
+        return self.counts / xp.where(size > 0, size, 1)
 
     def pooled(self, values: Array) -> Array:
         """For each row, the sum of `values` (..., n) over the rows of its unit."""
         if self.group is None:
             return values
-        totals = jax.ops.segment_sum((self.copies * values).T, self.group, len(self.group))
-        return totals[self.group].T
+        terms = (self.copies * values).T
+        return add_at(xp.zeros(terms.shape, terms.dtype), self.group, terms)[self.group].T
 
 
 class Cells(NamedTuple):
@@ -127,68 +137,45 @@ class Mixture:
         coef, spread, _ = self.layout.split(theta)
         return dot(coef, self.design) + self.rows.offset, *[spread] * self.layout.n_spread
 
-    def family_at(self, eta: Predictors) -> Family:
-        """The family with each component's spread filled in."""
+    def on_cells(
+        self, function: Callable[..., Any], eta: Predictors, *more: Any, **fixed: Any
+    ) -> Any:
+        """``function(family, η, *more, **fixed)``, where the family has its component's spread."""
         name = self.layout.spread
-        if name is None:
-            return self.family
-        return self.family.with_values({name: jnp.exp(eta[1]) if name == "dispersion" else eta[1]})
+        return on_rows(_in_cell, self.family, eta, more, inner=function, name=name, **fixed)
 
     def weights_of(self, rows: Observations) -> Array:
-        return rows.weights if self.layout.weighted else jnp.ones((), rows.y.dtype)
+        return rows.weights if self.layout.weighted else xp.ones((), rows.y.dtype)
 
     def log_prior(self, theta: Array) -> Array:
         """The log membership probabilities: (K, n), or (K, 1) if they are constant."""
-        return jax.nn.log_softmax(dot(self.layout.split(theta)[2], self.membership), axis=0)
+        odds = dot(self.layout.split(theta)[2], self.membership)
+        return odds - normalised(odds)[0][..., None, :]
 
     def proportions(self, theta: Array) -> Array:
         mass = self.fold(self.rows.mass)
-        return dot(jnp.exp(self.log_prior(theta)), mass) / jnp.sum(mass)
+        return dot(xp.exp(self.log_prior(theta)), mass) / mass.sum()
 
     def fold(self, values: Array) -> Array:
         """Values (..., n), added up if all rows have the same membership probabilities."""
-        return values if self.membership.shape[1] > 1 else jnp.sum(values, axis=-1, keepdims=True)
-
-    def log_prob(self, y: Array, weights: Array, *eta: Array) -> Array:
-        family = self.family_at(eta)
-        return family.log_prob(y, eta[0], family.dispersion, weights)
+        return values if self.membership.shape[1] > 1 else values.sum(axis=-1, keepdims=True)
 
     def density(self, y: Array, eta: Predictors, order: int) -> Cells:
         """The log density of y in each cell, with derivatives up to `order`."""
-        log_prob = partial(self.log_prob, y, self.weights_of(self.rows))
-        higher = (
-            partial_derivatives(log_prob, partials(len(eta), k + 1), *eta) for k in range(order)
-        )
-        return jax.tree.map(
-            lambda a: jnp.where(self.rows.live, a, 0), Cells(log_prob(*eta), *higher)
-        )
+        weights, name, live = self.weights_of(self.rows), self.layout.spread, self.rows.live
+        cells = on_rows(_density, self.family, eta, y, weights, name=name, order=order)
+        return jax.tree.map(lambda a: masked(live, a), cells)
 
     def cells(self, eta: Predictors, order: int) -> Cells:
         """Like `density`, for what was observed: in a censored row, the mass between its bounds."""
-        exact = self.density(self.rows.y, eta, order)
-        if self.layout.censoring == "none":
+        exact, layout = self.density(self.rows.y, eta, order), self.layout
+        if layout.censoring == "none":
             return exact
 
         def block(_: Array, rows: Observations, eta: Predictors) -> Cells:
-            def log_mass(eta: Predictors) -> Array:
-                family = self.family_at(eta)
-                return censored_log_prob(
-                    *(
-                        family,
-                        rows.lower,
-                        rows.upper,
-                        eta[0],
-                        family.dispersion,
-                        self.weights_of(rows),
-                    ),
-                    intervals=self.layout.censoring == "intervals",
-                )
-
-            # All derivatives in one pass, so that they share the tails' quadrature.
-            value, *higher = derivatives(log_mass, eta, order)
-            return Cells(
-                value, *(tuple(a[i] for i in partials(len(eta), a.ndim - 2)) for a in higher)
-            )
+            columns = eta, rows.lower, rows.upper, self.weights_of(rows)
+            fixed = {"name": layout.spread, "intervals": layout.censoring == "intervals"}
+            return on_rows(_mass, self.family, *columns, order=order, **fixed)
 
         return self.on_censored(block, eta, exact)
 
@@ -197,63 +184,77 @@ class Mixture:
     ) -> Any:
         """`rest`, a pytree of (K, n) arrays, with `function`'s values in the censored rows.
 
-        Tails and draws are dear, so rows go by in numbered blocks and exact blocks are skipped.
+        Tails and draws are dear. Under a trace, rows go by in numbered blocks and exact blocks are
+        skipped.
         """
-        n = len(self.queue)
+        censored, n = self.rows.censored, len(self.queue)
+
+        def compute(number: Any, which: Array) -> Any:
+            rows = jax.tree.map(lambda column: column[which], self.rows)
+            return function(number, rows, (eta[0][..., which], *eta[1:]))
+
+        if not xp.traced:
+            which = np.flatnonzero(censored)
+            return jax.tree.map(lambda a, b: put(a, (..., which), b), rest, compute(0, which))
+
         size = min(max(n // 8, 32), 256, n)
         count = -(-n // size)
-        blocks = jnp.pad(self.queue, (0, count * size - n), mode="edge").reshape(count, size)
-        censored = self.rows.censored
-
+        blocks = xp.pad(self.queue, (0, count * size - n), mode="edge").reshape(count, size)
         others, structure = jax.tree.flatten(rest)
 
-        def compute(number: Array, which: Array) -> Array:
-            rows = jax.tree.map(lambda column: column[which], self.rows)
-            return jnp.stack(jax.tree.leaves(function(number, rows, (eta[0][:, which], *eta[1:]))))
+        def one(block: tuple[Array, Array]) -> Array:
+            return jax.lax.cond(
+                censored[block[1]].any(),
+                lambda: xp.stack(jax.tree.leaves(compute(*block))),
+                lambda: xp.zeros((len(others), len(eta[0]), size), eta[0].dtype),
+            )
 
-        def skip(*_: Array) -> Array:
-            return jnp.zeros((len(others), len(eta[0]), size), eta[0].dtype)
-
-        found = jax.lax.map(
-            lambda block: jax.lax.cond(jnp.any(censored[block[1]]), compute, skip, *block),
-            (jnp.arange(count), blocks),
-        )
-        place = jnp.zeros_like(self.queue).at[self.queue].set(jnp.arange(n, dtype=self.queue.dtype))
-        found = jnp.moveaxis(found, 0, 2).reshape(*found.shape[1:3], -1)[..., place]
-        return jax.tree.unflatten(
-            structure, [jnp.where(censored, *pair) for pair in zip(found, others, strict=True)]
+        found = jax.lax.map(one, (xp.arange(count), blocks))
+        place = put(xp.zeros_like(self.queue), self.queue, xp.arange(n, dtype=self.queue.dtype))
+        found = xp.moveaxis(found, 0, 2).reshape(*found.shape[1:3], -1)[..., place]
+        return structure.unflatten(
+            [xp.where(censored, *pair) for pair in zip(found, others, strict=True)]
         )
 
     def memberships(self, theta: Array, log_cells: Array) -> Memberships:
         """Bayes' rule, in log space."""
-        joint = self.log_prior(theta) + self.rows.pooled(log_cells)
-        peak = jax.lax.stop_gradient(_over_components(jnp.maximum, joint))
-        odds = jnp.exp(joint - peak)
-        total = _over_components(jnp.add, odds)
-        return Memberships(dot(peak + jnp.log(total), self.rows.mass), odds * (1 / total))
+        each, posterior = normalised(self.log_prior(theta) + self.rows.pooled(log_cells))
+        return Memberships(dot(each, self.rows.mass), posterior)
 
     def observe(self, theta: Array) -> Memberships:
         return self.memberships(theta, self.cells(self.predictors(theta), 0).value)
 
-    def evaluate(self, theta: Array) -> Evaluation:
-        return self.evaluate_with_posterior(theta)[0]
+    def evaluate(self, theta: Array, cautious: Any = False) -> Evaluation:
+        found = self.evaluate_with_posterior(theta)[0]
+        return found._replace(hessian=definite_if(cautious, found.hessian))
 
     def evaluate_with_posterior(self, theta: Array) -> tuple[Evaluation, Array]:
         """A unit contributes lse(ζ + ℓ) − lse(ζ), for membership predictors ζ and its cells ℓ."""
-        layout, mass = self.layout, self.rows.mass
         cells, slope, curvature = self.cells(self.predictors(theta), 2)
         loglik, posterior = self.memberships(theta, cells)
         gradient, hessian = self.with_prior(
             theta, self.claims(posterior), *self.cell_derivatives(posterior, slope, curvature)
         )
-
         # The second derivative of lse adds the posterior covariance of the components' scores.
-        of_eta, *of_spread = (jnp.where(posterior > 0, a, 0)[:, None] for a in slope)
-        own = self.rows.pooled(jnp.concatenate([of_eta * self.design, *of_spread], axis=1))
-        shape = (layout.components, layout.membership_columns, len(mass))
-        scores = jnp.concatenate([own, jnp.broadcast_to(self.membership, shape)], axis=1)
-        hessian += layout.hessian(*_covariance(scores, posterior, mass))
-        return Evaluation(-loglik, -gradient, -hessian, jnp.ones_like(loglik)), posterior
+        spread = _covariance(self._scores(posterior, slope), posterior, self.rows.mass)
+        hessian = hessian + self.layout.hessian(*spread)
+        return Evaluation(-loglik, -gradient, -hessian, xp.ones_like(loglik)), posterior
+
+    def row_scores(self, theta: Array) -> Array:
+        """For each row, the gradient (n, P) of the log-likelihood of one copy of its unit."""
+        cells, slope, _ = self.cells(self.predictors(theta), 2)
+        posterior, prior = self.memberships(theta, cells).posterior, xp.exp(self.log_prior(theta))
+        of_prior = self._scores(posterior, [xp.zeros_like(a) for a in slope])
+        local = posterior[:, None] * self._scores(posterior, slope) - prior[:, None] * of_prior
+        return self.layout.gradient(xp.moveaxis(local, -1, 0))
+
+    def _scores(self, posterior: Array, slope: Sequence[Array]) -> Array:
+        """The gradients (K, d, n) of ζ + ℓ in each component's local parameters."""
+        claimed = posterior > 0
+        of_eta, *of_spread = (masked(claimed, a)[..., None, :] for a in slope)
+        own = self.rows.pooled(xp.concatenate([of_eta * self.design, *of_spread], axis=-2))
+        shape = (*own.shape[:-2], len(self.membership), own.shape[-1])
+        return xp.concatenate([own, xp.broadcast_to(self.membership, shape)], axis=-2)
 
     def claims(self, posterior: Array) -> Array:
         """How many units each component holds, folded like the membership probabilities."""
@@ -263,46 +264,99 @@ class Mixture:
         self, posterior: Array, slope: Sequence[Array], curvature: Sequence[Array]
     ) -> tuple[Array, Array]:
         """Those of Σ posterior × cell in each component's coefficients and spread."""
-        weight = self.rows.copies * posterior
+        weight = self.rows.counts * posterior
+        claimed = weight > 0
         slope, curvature = (
-            [jnp.where(weight > 0, weight * a, 0) for a in part] for part in (slope, curvature)
+            [masked(claimed, weight * a) for a in part] for part in (slope, curvature)
         )
-        gradient = [dot(slope[0], self.design.T), *(a.sum(axis=1) for a in slope[1:])]
-        return jnp.column_stack(gradient), self.blocks(curvature)
+        of_spread = (a.sum(axis=-1, keepdims=True) for a in slope[1:])
+        return xp.concatenate([dot(slope[0], self.design.T), *of_spread], -1), self.blocks(
+            curvature
+        )
 
     def with_prior(
         self, theta: Array, claims: Array, gradient: Array, blocks: Array
     ) -> tuple[Array, Array]:
         """From the cells' derivatives to those in θ of Σ posterior × (log prior + cell)."""
-        layout, prior, mass = self.layout, jnp.exp(self.log_prior(theta)), jnp.sum(claims, axis=0)
-        gradient = jnp.hstack([gradient, dot(claims - mass * prior, self.membership.T)])
-        columns = jnp.broadcast_to(self.membership, (layout.components, *self.membership.shape))
-        within, between = _covariance(columns, prior, mass)
-        matrix = layout.expansion[:, layout.p + layout.n_spread :].astype(theta.dtype)
-        flat = matrix.reshape(len(between), -1)
-        of_prior = dot(flat.T, dot(within, matrix).reshape(flat.shape) + dot(between, flat))
-        return layout.gradient(gradient), self.in_theta(blocks) - of_prior
+        layout, prior = self.layout, xp.exp(self.log_prior(theta))
+        mass = self.fold(self.rows.mass)
+        gradient = xp.concatenate([gradient, dot(claims - mass * prior, self.membership.T)], -1)
+        of_prior = layout.hessian(*_covariance(self.membership, prior, mass), blocks.shape[-1])
+        return layout.gradient(gradient), layout.hessian(blocks) - of_prior
 
     def blocks(self, curvature: Sequence[Array]) -> Array:
         """Each component's sum over its cells of a matrix like `Cells.curvature`, by chain rule."""
         blocks = self.grams(curvature[0])
         if not self.layout.n_spread:
             return blocks
-        return bordered(blocks, dot(curvature[1], self.design.T), curvature[2].sum(axis=1))
+        return bordered(blocks, dot(curvature[1], self.design.T), curvature[2].sum(axis=-1))
 
     def grams(self, weights: Array) -> Array:
         """X' diag(w) X for each row w of the (K, n) weights."""
         x = self.design
         if self.products is None:
-            return dot(weights[:, None] * x, x.T)
-        places = np.zeros((len(x), len(x)), int)
-        places[np.triu_indices(len(x))] = np.arange(len(self.products))
-        return dot(weights, self.products.T)[:, np.maximum(places, places.T)]
+            return dot(weights[..., None, :] * x, x.T)
+        return dot(weights, self.products.T)[..., _pair_places(len(x))]
 
-    def in_theta(self, blocks: Array) -> Array:
-        """The (P, P) matrix that each component's `blocks` add up to."""
-        q = self.layout.membership_columns
-        return self.layout.hessian(jnp.pad(blocks, ((0, 0), (0, q), (0, q))))
+
+def family_at(family: Family, name: str | None, eta: Predictors) -> Family:
+    """The family with its spread, which is called `name`, filled in. For a row function."""
+    if name is None:
+        return family
+    return family.with_values({name: xp.exp(eta[1]) if name == "dispersion" else eta[1]})
+
+
+def _in_cell(
+    family: Family, eta: Predictors, more: Any, inner: Any, name: Any, **fixed: Any
+) -> Any:
+    return inner(family_at(family, name, eta), eta[0], *more, **fixed)
+
+
+def _density(family: Family, eta: Predictors, y: Any, weights: Any, name: Any, order: int) -> Cells:
+    def log_prob(*eta: Array) -> Array:
+        own = family_at(family, name, eta)
+        return own.log_prob(y, eta[0], own.dispersion, weights)
+
+    higher = (partial_derivatives(log_prob, partials(len(eta), k + 1), *eta) for k in range(order))
+    return Cells(log_prob(*eta), *higher)
+
+
+def _mass(
+    family: Family, eta: Predictors, *row: Any, name: Any, intervals: bool, order: int
+) -> Cells:
+    lower, upper, weights = row
+
+    def log_mass(eta: Predictors) -> Array:
+        own = family_at(family, name, eta)
+        return censored_log_prob(
+            own, lower, upper, eta[0], own.dispersion, weights, intervals=intervals
+        )
+
+    # All derivatives in one pass, so that they share the tails' quadrature.
+    value, *higher = derivatives(log_mass, eta, order)
+    return Cells(
+        value, *(tuple(a[i] for i in partials(len(eta), k + 1)) for k, a in enumerate(higher))
+    )
+
+
+def masked(kept: Array, values: Array) -> Array:
+    """`values`, with 0 where they are not `kept`."""
+    return xp.where(kept, values, 0) if xp.traced or not kept.all() else values
+
+
+def normalised(logs: Array) -> tuple[Array, Array]:
+    """For (K, n) logarithms: the log of the sum over the components, and each one's share."""
+    peak = stop_gradient(_over_components(xp.maximum, logs))
+    odds = xp.exp(logs - peak[..., None, :])
+    total = _over_components(xp.add, odds)
+    return peak + xp.log(total), odds * (1 / total)[..., None, :]
+
+
+@cache
+def _pair_places(p: int) -> np.ndarray:
+    places = np.zeros((p, p), int)
+    places[np.triu_indices(p)] = np.arange(p * (p + 1) // 2)
+    return np.maximum(places, places.T)
 
 
 def column_products(design: Array) -> Array | None:
@@ -315,12 +369,15 @@ def column_products(design: Array) -> Array | None:
 
 def bordered(blocks: Array, edge: Array, corner: Array) -> Array:
     """K symmetric matrices (K, p, p) with one more row and column, from (K, p) and (K,)."""
-    return jnp.block([[blocks, edge[:, :, None]], [edge[:, None], corner[:, None, None]]])
+    last = xp.concatenate([edge, corner[..., None]], -1)[..., None, :]
+    return xp.concatenate([xp.concatenate([blocks, edge[..., None]], -1), last], -2)
 
 
 def _over_components(operation: Any, cells: Array) -> Array:
     """A few components are taken one at a time, since XLA reduces a short first axis slowly."""
-    return reduce(operation, cells) if len(cells) <= 8 else operation.reduce(cells, axis=0)
+    if xp.traced and cells.shape[-2] <= 8:
+        return reduce(operation, xp.moveaxis(cells, -2, 0))
+    return operation.reduce(cells, axis=-2)
 
 
 def _covariance(scores: Array, chances: Array, mass: Array) -> tuple[Array, Array]:
@@ -328,6 +385,6 @@ def _covariance(scores: Array, chances: Array, mass: Array) -> tuple[Array, Arra
 
     Returns the diagonal blocks of Σ mass E(uu'), and the whole of −Σ mass E(u) E(u)'.
     """
-    weighted = chances[:, None] * scores
-    mean = weighted.reshape(-1, weighted.shape[-1])
-    return dot(mass * weighted, scores.swapaxes(1, 2)), -dot(mass * mean, mean.T)
+    weighted = chances[..., None, :] * scores
+    heavy, shape = mass * weighted, (*weighted.shape[:-3], -1, weighted.shape[-1])
+    return dot(heavy, scores.mT), -dot(heavy.reshape(shape), weighted.reshape(shape).mT)

@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxglm.engine.design import dot
+from jaxglm.engine.mixture.batch import for_each, stage
 from jaxglm.engine.mixture.em import RUNNING, Run, begin, complete, halted, maximize
-from jaxglm.engine.mixture.likelihood import Mixture, Observations, partials
+from jaxglm.engine.mixture.likelihood import Mixture, Observations, family_at, partials
 from jaxglm.engine.mixture.problem import Problem
-from jaxglm.engine.mixture.starts import GIVEN, UNUSED, Start, for_each, stage
+from jaxglm.engine.mixture.starts import GIVEN, UNUSED, Start
 from jaxglm.engine.mixture.truncated import truncated_sampler
 from jaxglm.engine.mixture.uniform import halves, random_bits, threefry, uniform
+from jaxglm.engine.namespace import cholesky, eigh, solve_lower, xp
 from jaxglm.engine.newton import restrict
 from jaxglm.engine.objective import Predictors
 from jaxglm.engine.status import Status
@@ -102,9 +103,8 @@ def simulate_scores(
         )
         # Draws run along a last axis, so that a cell's constants stay in registers.
         rows, eta = jax.tree.map(lambda a: a[..., None], (rows, eta))
-        sampler = truncated_sampler(
-            model.family_at(eta), rows.lower, rows.upper, eta[0], model.weights_of(rows)
-        )
+        family = family_at(model.family, model.layout.spread, eta)
+        sampler = truncated_sampler(family, rows.lower, rows.upper, eta[0], model.weights_of(rows))
 
         def add_pass(state: _Tally) -> _Tally:
             once = partial(_once, state.passes)
@@ -146,7 +146,7 @@ class _State(NamedTuple):
     calm: Array  # how many windows in a row have gained no more than the noise
 
 
-@stage()
+@stage(rows=0)
 def run_mcem(problem: Problem, starts: Start, tol: Any, schedule: Schedule) -> Run:
     """Monte Carlo EM from a batch of starts, for at most as many steps as the schedule has.
 
@@ -172,7 +172,7 @@ def _run(problem: Problem, start: Start, tol: Any, schedule: Schedule) -> Run:
         minimum = maximize(problem, run.theta, complete(model, eta, posterior, scores))
 
         weight = model.rows.copies * posterior
-        covariance = model.in_theta(
+        covariance = model.layout.hessian(
             model.blocks([jnp.where(weight > 0, weight**2 * a, 0) for a in variance])
         )
         covariance = jnp.where(minimum.interior[:, None] & minimum.interior, covariance, 0)
@@ -216,12 +216,12 @@ def estimate_covariance(noise: Noise, observed: Array, interior: Array) -> Array
     information is the identity and the observed one diagonal, its rates are the shares of the
     information that are missing.
     """
-    identity, length = jnp.eye(len(observed), dtype=observed.dtype), 2 * WINDOW
-    root = jnp.linalg.cholesky(restrict(noise.information, interior))
-    whitener = solve_triangular(root, identity, lower=True)
-    kept, vectors = jnp.linalg.eigh(dot(whitener, dot(restrict(observed, interior), whitener.T)))
-    rates, axes = jnp.clip(1 - kept, 0, 1), dot(whitener.T, vectors)
-    stationary = dot(axes.T, dot(noise.covariance, axes)) / (1 - jnp.outer(rates, rates))
-    lags = jnp.arange(1, length, dtype=observed.dtype)
+    identity, length = xp.eye(len(observed), dtype=observed.dtype), 2 * WINDOW
+    whitener = solve_lower(cholesky(restrict(noise.information, interior)), identity)
+    whitened = dot(whitener, dot(restrict(observed, interior), whitener.T))
+    kept, vectors = eigh(whitened)
+    rates, axes = xp.clip(1 - kept, 0, 1), dot(whitener.T, vectors)
+    stationary = dot(axes.T, dot(noise.covariance, axes)) / (1 - xp.outer(rates, rates))
+    lags = xp.arange(1, length, dtype=observed.dtype)
     memory = dot(rates[:, None] ** lags, length - lags)
     return dot(axes, dot(stationary * (length + memory[:, None] + memory), axes.T)) / length**2

@@ -1,25 +1,25 @@
 """Run a batch of starts by one of the methods, choose the best, and describe it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
-from jax.lax import stop_gradient
 
 from jaxglm._pytree import record, replace
 from jaxglm.engine.design import dot
 from jaxglm.engine.implicit import only_where, stationary
+from jaxglm.engine.mixture.batch import for_each, stage
 from jaxglm.engine.mixture.em import Run, run_em
-from jaxglm.engine.mixture.finish import End, finish
-from jaxglm.engine.mixture.layout import Layout, Parameters
+from jaxglm.engine.mixture.finish import POLISH_STEPS, End, finish
+from jaxglm.engine.mixture.layout import Layout, Parameters, flatten, unflatten
 from jaxglm.engine.mixture.likelihood import Mixture, Observations
 from jaxglm.engine.mixture.mcem import Schedule, estimate_covariance, run_mcem
 from jaxglm.engine.mixture.problem import Problem, prepare
-from jaxglm.engine.mixture.starts import UNUSED, Start, for_each, stage
-from jaxglm.engine.newton import restrict
+from jaxglm.engine.mixture.starts import UNUSED, Start
+from jaxglm.engine.namespace import stop_gradient, xp
+from jaxglm.engine.newton import inverse_root
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
@@ -153,32 +153,36 @@ class MixtureSolution:
 
 
 def search(problem: Problem, starts: Start, method: Method) -> tuple[Run, End]:
-    """Run every start to its end. Each stage is one compiled program."""
-    tol = np.asarray(method.tol, problem.base.dtype)
-    if method.name == "mcem":
+    """Run every start to its end. Each stage is at most one compiled program."""
+    tol, name, steps = np.asarray(method.tol, problem.base.dtype), method.name, method.max_steps
+    # Where EM crawls along a ridge, Newton's method gets the last steps.
+    rescue = name == "em" and steps >= 2 * POLISH_STEPS
+    if name == "mcem":
         runs = run_mcem(problem, starts, tol, method.schedule)
-        allowance = _allowance(runs.noise.level)
     else:
-        steps = min(method.max_steps, _OPENING_STEPS) if method.name == "auto" else method.max_steps
+        steps = min(steps, _OPENING_STEPS) if name == "auto" else steps - rescue * POLISH_STEPS
         runs = run_em(problem, starts, tol, steps, method.max_steps)
-        allowance = np.full(
-            len(starts.kind), np.clip(100 * method.tol, 1e-3, _SHORTFALL), tol.dtype
-        )
-    polish = np.bool_(method.name == "auto")
-    return runs, finish(problem, starts.kind != UNUSED, runs.theta, runs.status, polish, allowance)
+    level = None if runs.noise is None else runs.noise.level
+    flags = np.bool_(name == "auto"), np.bool_(rescue)
+    return runs, _finish_runs(problem, starts.kind, runs.theta, runs.status, level, tol, *flags)
 
 
-@jax.jit
-def _allowance(level: Array) -> Array:
-    return jnp.maximum(4 * level, _SHORTFALL)
+@stage()
+def _finish_runs(problem: Problem, *arrays: Any) -> End:
+    kind, theta, status, level, tol, always, rescue = arrays
+    if level is None:
+        allowance = xp.full(len(kind), xp.clip(100 * tol, 1e-3, _SHORTFALL))
+    else:
+        allowance = xp.maximum(4 * level, _SHORTFALL)
+    polish = always | (rescue & (status == Status.MAX_STEPS))
+    return finish(problem, kind != UNUSED, theta, status, polish, allowance)
 
 
 def best_of(runs: Run, ends: End) -> tuple[Run, End, Outcomes]:
-    """The start with the highest likelihood, and how all ended. Takes JAX or NumPy arrays.
+    """The start with the highest likelihood, and how all ended.
 
     A spike's likelihood can be made as large as one likes, so spikes come last.
     """
-    xp = ends.loglik.__array_namespace__()
     ran = ends.status != Status.NO_START.value
     sound = ran & (ends.status != Status.COLLAPSED.value)
     # Of starts that reach the same likelihood, take one that is known to have converged.
@@ -191,67 +195,65 @@ def best_of(runs: Run, ends: End) -> tuple[Run, End, Outcomes]:
 @stage()
 def conclude(problem: Problem, run: Run, end: End) -> MixtureSolution:
     """One start's end as a differentiable function of the problem, without `starts`."""
-    problem = only_where(is_converged(end.status), problem)
-    model = problem.model
-    theta = stationary(model, end.theta, end.interior)
+    theta, information = end.theta, end.hessian
+    if xp.traced:
+        problem = only_where(is_converged(end.status), problem)
+        theta = stationary(problem.model, theta, end.interior)
+        information = _information(problem.model, theta, information)
+    model, fixed = problem.model, stop_gradient(problem.model)
     loglik, posterior = model.observe(theta)
-    order = jnp.argsort(_mean_fitted(stop_gradient(model), end.theta))
+    means = fixed.on_cells(_mean, fixed.predictors(end.theta), fixed.rows.weights)
+    order = xp.argsort(dot(means, fixed.rows.counts), stable=True)
 
-    params = problem.parameters(theta, order)
-    unravel = ravel_pytree(params)[1]
-    jacobian = jax.jacfwd(lambda theta: ravel_pytree(problem.parameters(theta, order))[0])(theta)
-    identity = jnp.eye(len(theta), dtype=theta.dtype)
-    information = restrict(_information(model, theta, end.hessian), end.interior)
-    half = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(information), identity, lower=True)
-    root = dot(jacobian * end.interior, half.T)
+    params, jacobian = problem.parameters(theta, order), problem.jacobian(theta, order)
+    unravel = partial(unflatten, like=params)
+    root = dot(jacobian, inverse_root(information, end.interior))
     cov = dot(root, root.T)
 
     def stuck(moves: Array) -> Array:
         """The parameters that depend on θ, but on none of these entries."""
-        return jnp.any(jacobian != 0, axis=1) & ~jnp.any((jacobian != 0) & moves, axis=1)
+        return xp.any(jacobian != 0, axis=1) & ~xp.any((jacobian != 0) & moves, axis=1)
 
     def errors(variances: Array) -> Parameters:
-        roots = jnp.sqrt(jnp.where(variances == 0, 1, variances)) * (variances != 0)
-        return unravel(jnp.where(unknown, jnp.nan, roots))
+        roots = xp.sqrt(xp.where(variances == 0, 1, variances)) * (variances != 0)
+        return unravel(xp.where(unknown, xp.nan, roots))
 
     failed = ~problem.valid | (end.status == Status.NO_START)
     unknown = failed | stuck(end.interior)
-    aliased = (end.status == Status.CONVERGED) & ~jnp.all(problem.box.free)
-    status = jnp.where(
-        problem.valid, jnp.where(aliased, Status.ALIASED, end.status), Status.INVALID_INPUT
+    aliased = (end.status == Status.CONVERGED) & ~xp.all(problem.box.free)
+    status = xp.where(
+        problem.valid, xp.where(aliased, Status.ALIASED, end.status), Status.INVALID_INPUT
     )
     mc_error = None
     if run.noise is not None:
         noise = estimate_covariance(run.noise, end.hessian, end.interior)
-        mc_error = stop_gradient(errors(jnp.sum(dot(jacobian, noise) * jacobian, axis=1)))
+        mc_error = stop_gradient(errors(xp.sum(dot(jacobian, noise) * jacobian, axis=1)))
 
-    places = jnp.arange(len(run.trace) + len(end.trace) - 1)
-    trace = jnp.where(places < run.steps, run.trace[places], end.trace[places - run.steps + 1])
-    step, reach = dot(jacobian, end.step), jnp.linalg.norm(jacobian * problem.scale, axis=1)
+    places = xp.arange(len(run.trace) + len(end.trace) - 1)
+    trace = xp.where(
+        places < run.steps,
+        run.trace.take(places, mode="clip"),
+        end.trace.take(places - run.steps + 1, mode="clip"),
+    )
+    step, reach = dot(jacobian, end.step), xp.linalg.norm(jacobian * problem.scale, axis=1)
     return MixtureSolution(
-        params=unravel(
-            jnp.where(failed | stuck(problem.box.free), jnp.nan, ravel_pytree(params)[0])
-        ),
-        params_se=errors(jnp.diag(cov)),
-        cov=jnp.where(unknown[:, None] | unknown, jnp.nan, cov),
-        posterior=jnp.where(failed, jnp.nan, posterior[order].T),
-        loglik=jnp.where(failed, jnp.nan, loglik),
-        status=status.astype(jnp.int32),
+        params=unravel(xp.where(failed | stuck(problem.box.free), xp.nan, flatten(params))),
+        params_se=errors(xp.diag(cov)),
+        cov=xp.where(unknown[:, None] | unknown, xp.nan, cov),
+        posterior=xp.where(failed, xp.nan, posterior[order].T),
+        loglik=xp.where(failed, xp.nan, loglik),
+        status=status.astype(xp.int32),
         steps=run.steps + end.steps,
-        trace=jnp.where(places < run.steps + end.steps, trace, jnp.nan),
+        trace=xp.where(places < run.steps + end.steps, trace, xp.nan),
         starts=None,
         mc_error=mc_error,
         draws=None if run.noise is None else run.noise.draws,
-        _drift=stop_gradient(unravel(step / jnp.where(reach > 0, reach, 1))),
+        _drift=stop_gradient(unravel(step / xp.where(reach > 0, reach, 1))),
     )
 
 
-def _mean_fitted(model: Mixture, theta: Array) -> Array:
-    eta = model.predictors(theta)
-    family = model.family_at(eta)
-    return dot(
-        response_mean(family, eta[0], family.dispersion, model.rows.weights), model.rows.copies
-    )
+def _mean(family: Family, eta: Array, weights: Array) -> Array:
+    return response_mean(family, eta, family.dispersion, weights)
 
 
 @jax.custom_jvp
@@ -268,7 +270,7 @@ def _information_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     return _information(*primals), change
 
 
-@stage(static_argnames="layout")
+@stage(rows=0, static_argnames="layout")
 def best_for_responses(
     X: Any,
     membership: Any,
@@ -289,6 +291,6 @@ def best_for_responses(
             X, membership, replace(rows, y=y, lower=lower, upper=upper), family, layout
         )
         end = best_of(*search(problem, starts, method))[1]
-        return end.loglik, jnp.where(problem.valid, end.status, Status.INVALID_INPUT)
+        return end.loglik, xp.where(problem.valid, end.status, Status.INVALID_INPUT)
 
-    return for_each(fit, ~jnp.isnan(responses[0][:, 0]), *responses)
+    return for_each(fit, ~xp.isnan(responses[0][:, 0]), *responses)

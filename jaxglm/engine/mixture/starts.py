@@ -1,19 +1,15 @@
-"""Where the searches begin, and how they run as one batch."""
+"""Where the searches begin."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxglm._compile import compiled
 from jaxglm.engine.design import dot
 from jaxglm.engine.mixture.layout import Layout
+from jaxglm.engine.mixture.likelihood import normalised
 from jaxglm.engine.mixture.problem import Problem
-
-R = TypeVar("R")
+from jaxglm.engine.namespace import choose, cond, fori_loop, xp
 
 #: Values of `Start.kind`. Places that are unused let batches of any size share one program.
 UNUSED, GIVEN, GUESS, GAUSS_HERMITE, RANDOM = range(5)
@@ -42,29 +38,6 @@ def uniform_shape(layout: Layout) -> tuple[int, int]:
     return layout.components + 1, sum(layout.varying) + 3
 
 
-def stage(**options: Any) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Compile one stage of a fit. A trace of the default length still counts as a small array."""
-    return lambda function: compiled(function, up_to=1200, **options)
-
-
-def for_each(function: Callable[..., Any], wanted: Array, *batches: Any) -> Any:
-    """Map `function` over a batch. Where `wanted` is false, the results are zeros.
-
-    On a CPU the members take turns within one program, so that none waits for the slowest. On an
-    accelerator they run side by side.
-    """
-    function = jax.jit(function)
-
-    def one(member: tuple[Array, Any]) -> Any:
-        run, arguments = member
-        blank = jax.tree.map(jnp.zeros_like, function.eval_shape(*arguments))
-        return jax.lax.cond(run, lambda: function(*arguments), lambda: blank)
-
-    if jax.default_backend() == "cpu":
-        return jax.lax.map(one, (wanted, batches))
-    return jax.vmap(one)((wanted, batches))
-
-
 def first_posterior(problem: Problem, start: Start) -> Array:
     """Membership probabilities (K, n) for the first M-step.
 
@@ -75,18 +48,27 @@ def first_posterior(problem: Problem, start: Start) -> Array:
     residuals, mass = problem.residuals, rows.mass
     nodes = np.polynomial.hermite_e.hermegauss(count)[0].astype(residuals.dtype)
     # Outer nodes beyond the data would begin with empty components.
-    low, high = jnp.min(residuals) / min(nodes[0], -1), jnp.max(residuals) / max(nodes[-1], 1)
-    nodes = nodes * jnp.minimum(jnp.where(nodes < 0, low, high), 1)
-    squares, widths = jax.lax.cond(
-        start.kind == GAUSS_HERMITE,
-        lambda: ((residuals - nodes[:, None]) ** 2, jnp.full((count, 1), 1 / count, nodes.dtype)),
-        lambda: _random_lines(problem, start.uniform),
+    low, high = xp.min(residuals) / min(nodes[0], -1), xp.max(residuals) / max(nodes[-1], 1)
+    nodes = nodes * xp.minimum(xp.where(nodes < 0, low, high), 1)
+
+    def nearness(squares: Array, widths: Any) -> Array:
+        return rows.pooled(-(squares / widths + xp.log(widths)) / 2)
+
+    shifted = nearness((residuals - nodes[:, None]) ** 2, 1 / count)
+    shifted, random = (
+        xp.broadcast_to(shifted, start.kind.shape + shifted.shape),
+        start.kind == RANDOM,
     )
-    posterior = jax.nn.softmax(rows.pooled(-(squares / widths + jnp.log(widths)) / 2), axis=0)
+    logs = cond(
+        random.any(),
+        lambda: choose(random, nearness(*_random_lines(problem, start.uniform)), shifted),
+        lambda: shifted,
+    )
+    posterior = normalised(logs)[1]
     if problem.guess is not None:
-        posterior = jnp.where(start.kind == GUESS, problem.guess, posterior)
+        posterior = xp.where((start.kind == GUESS)[..., None, None], problem.guess, posterior)
     # A sliver of every row keeps each component's first M-step determined.
-    sliver = 0.1 * problem.one_row / jnp.sum(mass)
+    sliver = 0.1 * problem.one_row / xp.sum(mass)
     return (1 - sliver) * posterior + sliver / count
 
 
@@ -99,21 +81,21 @@ def _random_lines(problem: Problem, uniform: Array) -> tuple[Array, Array]:
     model, residuals = problem.model, problem.residuals
     rows, n = model.rows, len(residuals)
     x = model.design[: sum(model.layout.varying)]
-    tilt, unevenness, greed = uniform[-1, :3]
-    centred = 4 * uniform[:-1] - 2
-    tilts = dot(centred[:, 3:], x) * tilt / max(len(x) - 1, 1) ** 0.5
-    size = rows.pooled(jnp.ones_like(residuals))
+    tilt, unevenness, greed = (uniform[..., -1:, k, None] for k in range(3))
+    centred = 4 * uniform[..., :-1, :] - 2
+    heights = residuals - dot(centred[..., 3:], x) * tilt / max(len(x) - 1, 1) ** 0.5
+    size = rows.pooled(xp.ones_like(residuals))
 
-    def add_plane(nearest: Array, plane: tuple[Array, Array]) -> tuple[Array, Array]:
-        height, chance = plane
-        gap = rows.pooled(residuals - height) / size
-        weights = jnp.cumsum(rows.mass * jnp.where(jnp.isinf(nearest), 1, nearest**greed))
-        anchor = jnp.minimum(jnp.sum(weights < chance * weights[-1]), n - 1)
-        squares = (residuals - height - gap[anchor]) ** 2
-        return jnp.minimum(nearest, rows.pooled(squares) / size), squares
+    def add_plane(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (nearest, levels), height = carry, heights[..., k, None, :]
+        weights = xp.cumsum(rows.mass * xp.where(xp.isinf(nearest), 1, nearest**greed), axis=-1)
+        before = weights < uniform[..., k, None, :1] * weights[..., -1:]
+        anchor = xp.minimum(before.sum(axis=-1, keepdims=True), n - 1)
+        level = xp.take_along_axis(rows.pooled(height) / size, anchor, axis=-1)
+        levels = xp.where(xp.arange(levels.shape[-2])[:, None] == k, level, levels)
+        return xp.minimum(nearest, rows.pooled((height - level) ** 2) / size), levels
 
-    nearest, squares = jax.lax.scan(
-        add_plane, jnp.full_like(size, jnp.inf), (tilts, uniform[:-1, 0])
-    )
-    variance = dot(rows.mass, nearest) / jnp.sum(rows.mass) + 1e-3
-    return squares, variance * jnp.exp(2 * unevenness**2 * centred[:, 1:2])
+    blank = xp.full_like(heights[..., :1, :], xp.inf), xp.zeros_like(heights[..., :1])
+    nearest, levels = fori_loop(0, model.layout.components, add_plane, blank)
+    variance = dot(nearest, rows.mass)[..., None] / rows.mass.sum() + 1e-3
+    return (heights - levels) ** 2, variance * xp.exp(2 * unevenness**2 * centred[..., 1:2])

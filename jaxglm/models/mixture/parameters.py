@@ -9,14 +9,10 @@ import pandas as pd
 
 from jaxglm._checks import listing
 from jaxglm.engine.mixture.layout import Layout, Parameters
+from jaxglm.engine.mixture.layout import flatten as flatten
 from jaxglm.errors import InputError
 from jaxglm.formula import ModelFrame
 from jaxglm.models.mixture.problem import Units
-
-
-def flatten(params: Parameters) -> np.ndarray:
-    """All entries in one vector, in the order of `MixtureSolution.cov`."""
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
 
 
 class Catalogue:

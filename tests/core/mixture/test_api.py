@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.engine.mixture import em, starts
+from jaxglm.engine.mixture import batch, em
 from jaxglm.engine.mixture.layout import Layout
 from jaxglm.engine.mixture.likelihood import Mixture, Observations
 
@@ -44,7 +44,8 @@ def test_jit_vmap_and_derivatives_through_the_fit():
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_a_batch_skips_unwanted_members_on_any_backend(monkeypatch, backend):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    found = starts.for_each(lambda a: 2 * a, np.array([True, False, True]), np.arange(1.0, 4))
+    each = jax.jit(lambda *arrays: batch.for_each(lambda a: 2 * a, *arrays))
+    found = each(np.array([True, False, True]), np.arange(1.0, 4))
     assert found.tolist() == [2, 0, 6]
 
 
