@@ -114,12 +114,13 @@ def staged(
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if is_hosting():
+        if is_hosting() and rows == HOST_ROWS:
             return function(*args, **kwargs)
         leaves, structure = jax.tree.flatten((args, kwargs))
         shapes = [shape for leaf in leaves if (shape := getattr(leaf, "shape", ()))]
         if not suits_host(max((shape[0] for shape in shapes), default=0), rows):
-            return on_device(*args, **kwargs)
+            result = on_device(*args, **kwargs)
+            return jax.device_get(result) if is_hosting() else result
         args, kwargs = structure.unflatten(
             np.asarray(leaf) if isinstance(leaf, jax.Array | float) else leaf for leaf in leaves
         )

@@ -6,18 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglm._compile import compiled
+from jaxglm._compile import FEW_ROWS, compiled, staged, suits_host
 from jaxglm._devices import batch_devices, shard_batch
 from jaxglm.engine.chunks import map_chunks
 from jaxglm.engine.lanes import Lanes, Model, solve_lanes
-from jaxglm.engine.narrow import avoids_lapack
 from jaxglm.engine.rowwise import as_arrays
 from jaxglm.engine.variance_search import needs_search
 from jaxglm.families import Family
 from jaxglm.families.custom import CustomFamily
 
-#: Fewer fits than this are made one by one, by the program that single fits have compiled.
+#: Fewer fits than this are made by the general solver.
 FEWEST_LANES = 64
+#: NumPy takes so many small lanes in turn sooner than XLA has compiled them.
+_MOST_ON_HOST = 256
 #: Entries of the designs that run side by side. A CPU wants them in one core's cache.
 _ENTRIES_TOGETHER = {"cpu": 3 * 2**14}
 #: A call costs about as much as a small set of lanes, so it takes several sets in turn.
@@ -25,6 +26,7 @@ _SETS_IN_A_CHUNK = 16
 #: Up to this many rows in all lanes together, compilation takes longer than the fits.
 _LIGHT_WORK = 400_000
 
+_in_turn = staged(solve_lanes, static_argnames="together")
 _light = compiled(solve_lanes, up_to=_LIGHT_WORK, static_argnames="together")
 _thorough = compiled(solve_lanes, up_to=0, static_argnames="together")
 
@@ -53,20 +55,26 @@ def run_lanes(
 
     Only a few chunks exist at a time. The progress counts the lanes that were settled.
     """
-    entries = _ENTRIES_TOGETHER.get(jax.default_backend(), 2**24)
-    size = max(entries // (height * max(len(model.keep), 4)), 1)
-    size = together = min(1 << size.bit_length() - 1, entries // 256)
-    kernel = _light if len(lanes) * height <= _LIGHT_WORK else _thorough
-    if batch_devices() > 1:
-        size = together = size * batch_devices()
-    elif size > 1 and len(lanes) >= 8 * _SETS_IN_A_CHUNK * size:
-        size *= _SETS_IN_A_CHUNK
-    model, shared = jax.device_put((as_arrays(model), shared))
+    on_host = len(lanes) <= _MOST_ON_HOST and suits_host(height, FEW_ROWS)
+    kernel, size, together = (_in_turn, 16, 1) if on_host else _plan(model, len(lanes), height)
+    model, shared = (model, shared) if on_host else jax.device_put((as_arrays(model), shared))
 
     def fit_chunk(chunk: Any) -> Lanes:
         return kernel(model, shared, shard_batch(own(np.asarray(chunk))), together=together)
 
-    threads = avoids_lapack(len(model.keep) + len(model.family.estimated))
-    result = map_chunks(fit_chunk, (lanes,), size, advance, threads=threads)
+    n = height if on_host else None
+    result = map_chunks(fit_chunk, (lanes,), size, advance, threads=True, n=n)
     advance(-int(np.sum(~result.settled)))
     return result
+
+
+def _plan(model: Model, count: int, height: int) -> tuple[Any, int, int]:
+    """The compiled function, the lanes in a chunk, and those among them that run side by side."""
+    entries = _ENTRIES_TOGETHER.get(jax.default_backend(), 2**24)
+    size = max(entries // (height * max(len(model.keep), 4)), 1)
+    size = together = min(1 << size.bit_length() - 1, entries // 256)
+    if batch_devices() > 1:
+        size = together = size * batch_devices()
+    elif size > 1 and count >= 8 * _SETS_IN_A_CHUNK * size:
+        size *= _SETS_IN_A_CHUNK
+    return _light if count * height <= _LIGHT_WORK else _thorough, size, together

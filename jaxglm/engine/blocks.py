@@ -36,7 +36,7 @@ def scan_rows(
     """`sum_rows` of a function that returns its sums, and also values for each row to join."""
     n = jax.tree.leaves(rows)[0].shape[0]
     if not xp.traced:
-        return _loop_blocks(function, rows, n, max(block_size(4 * width), 256, fewest))
+        return _loop_blocks(function, rows, n, max(block_size(2 * width), 256, fewest))
     size = max(_pass_size(width), fewest)
     if n <= max(size, block_size(4 * width)):
         return function(rows)

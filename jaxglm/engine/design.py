@@ -12,6 +12,9 @@ from jax import Array
 from jaxglm._pytree import record, replace, static
 from jaxglm.engine.namespace import add_at, put, xp
 
+#: Up to so many, NumPy adds up entries by their codes as quickly as a sparse product does.
+_FEW_ENTRIES = 8192
+
 
 def dot(a: Any, b: Any) -> Array:
     """Matrix product at full precision, which accelerators do not give by default."""
@@ -137,6 +140,13 @@ class Design:
         ]
 
     def _coded_rmatvec(self, v: Array) -> Array:
+        if not xp.traced and v.ndim == 2 and v.size > _FEW_ENTRIES:
+            from scipy.sparse import csc_array
+
+            (n, k), p = self.codes.shape, self.shape[1]
+            entries = np.ones(n * k) if self.values is None else self.values.ravel()
+            layout = entries, self.codes.ravel(), k * np.arange(n + 1, dtype=np.int32)
+            return (csc_array(layout, shape=(p + 1, n)) @ v)[:-1]
         total = xp.zeros((self.shape[1] + 1, *v.shape[1:]), v.dtype)
         for codes, values in self._terms():
             total = add_at(total, codes, _scale_rows(v, values))

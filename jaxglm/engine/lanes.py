@@ -8,19 +8,22 @@ fits it with `glm.solve`.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxglm.engine import elementwise
 from jaxglm.engine.design import Design, dot
 from jaxglm.engine.glm import is_valid
 from jaxglm.engine.glm_objective import GLMObjective, Rows
 from jaxglm.engine.glm_start import (
     average_response,
     initial_parameters,
+    linked_start,
     scoring_equations,
     typical_predictor,
     with_valid_responses,
 )
+from jaxglm.engine.kernel import on_rows
+from jaxglm.engine.namespace import each, put, while_loop, xp
 from jaxglm.engine.narrow import for_lanes, solve_narrow
 from jaxglm.engine.newton import Minimum, minimize, restrict
 from jaxglm.engine.objective import predictors
@@ -95,30 +98,28 @@ def solve_lanes(model: Model, shared: dict[str, Any], own: dict[str, Any], toget
         fields = shared | own
         return _solve_lane(model, fields.pop("design"), Rows(**fields), "design" in shared)
 
-    if len(jax.tree.leaves(own)[0]) <= together:
-        return jax.vmap(lane)(own)
-    return jax.lax.map(lane, own, batch_size=together)
+    return each(lane, own, None if len(jax.tree.leaves(own)[0]) <= together else together)
 
 
 def _solve_lane(model: Model, design: Design, rows: Rows, shared: bool) -> Lanes:
     family, p, dtype = model.family, len(model.keep), rows.y.dtype
-    eps, valid = float(jnp.finfo(dtype).eps), is_valid(rows, family)
+    eps, valid = float(xp.finfo(dtype).eps), is_valid(rows, family)
     rows = with_valid_responses(rows)
     anchor, mass = typical_predictor(rows, family), rows.weights * rows.frequencies
     if model.start is None:
-        eta = family.link(family.initial_mean(rows.y, rows.weights, average_response(rows)))
+        eta = linked_start(family, rows.y, rows.weights, average_response(rows))
     else:
         eta = design.matvec(model.start[:p]) + rows.offset
 
     numeric = design.numeric_columns
-    centre = jnp.where(jnp.any(model.intercept) & ~model.intercept[numeric], design.numeric[0], 0)
+    centre = xp.where(xp.any(model.intercept) & ~model.intercept[numeric], design.numeric[0], 0)
     design = for_lanes(design.with_numeric(design.numeric - centre), shared)
     squares = _squared(design).rmatvec(mass)
-    centre = jnp.zeros(p, dtype).at[numeric].set(centre)
-    transform = jnp.eye(p, dtype=dtype) - jnp.outer(model.intercept, centre)
+    centre = put(xp.zeros(p, dtype), numeric, centre)
+    transform = xp.eye(p, dtype=dtype) - xp.outer(model.intercept, centre)
     free = model.keep & (squares > 0)
     # A column that varies only in its last digits may be a constant.
-    valid &= jnp.all(~free | (squares > eps * centre**2 * jnp.sum(mass)))
+    valid &= xp.all(~free | (squares > eps * centre**2 * xp.sum(mass)))
 
     objective = GLMObjective.of(design, rows, family, anchor)
     start = _start(objective, free, eta, None if model.start is None else model.start[p:])
@@ -131,18 +132,18 @@ def _solve_lane(model: Model, design: Design, rows: Rows, shared: bool) -> Lanes
         solve=solve_narrow,
     )
     lanes = _describe(objective, minimum, free, transform)
-    if dtype == jnp.float32:
+    if dtype == xp.float32:
         # Rounding moves each linear predictor by ε times its terms. That must not show.
         coef = minimum.theta[:p]
-        terms = dot(jnp.abs(coef), jnp.abs(centre) + jnp.sqrt(squares / jnp.sum(mass)))
-        terms += jnp.max(jnp.abs(rows.offset)) + (not hasattr(family.link, "exponent"))
+        terms = dot(xp.abs(coef), xp.abs(centre) + xp.sqrt(squares / xp.sum(mass)))
+        terms += xp.max(xp.abs(rows.offset)) + (not hasattr(family.link, "exponent"))
         information = objective.expected_curvature(
             predictors(objective.designs, minimum.theta), rows
         )
-        valid &= 2 * eps * terms * jnp.sqrt(jnp.sum(information) / lanes.dispersion) < 0.01
-    aliased = (lanes.status == Status.CONVERGED) & jnp.any(model.keep & ~free)
+        valid &= 2 * eps * terms * xp.sqrt(xp.sum(information) / lanes.dispersion) < 0.01
+    aliased = (lanes.status == Status.CONVERGED) & xp.any(model.keep & ~free)
     return lanes._replace(
-        status=jnp.where(aliased, Status.ALIASED, lanes.status), settled=lanes.settled & valid
+        status=xp.where(aliased, Status.ALIASED, lanes.status), settled=lanes.settled & valid
     )
 
 
@@ -163,22 +164,22 @@ def _start(objective: GLMObjective, free: Array, eta: Array, values: Array | Non
         count, _, eta, _ = carry
         weights, targets, pearson = scoring_equations(rows, held, eta)
         gram, moments = design.normal_equations(weights, targets)
-        coef = _solve(gram, free, jnp.where(free, moments, 0))
-        new = jnp.where(rows.live, design.matvec(coef) + rows.offset, objective.anchor)
+        coef = _solve(gram, free, xp.where(free, moments, 0))
+        new = xp.where(rows.live, design.matvec(coef) + rows.offset, objective.anchor)
         unit = (
-            pearson / jnp.sum(rows.frequencies) if family.dispersion is None else family.dispersion
+            pearson / xp.sum(rows.frequencies) if family.dispersion is None else family.dispersion
         )
-        return count + 1, coef, new, jnp.sum(weights * (new - eta) ** 2) > enough * unit
+        return count + 1, coef, new, xp.sum(weights * (new - eta) ** 2) > enough * unit
 
-    eta = jnp.where(rows.live, eta, objective.anchor)
-    first = jnp.int32(0), jnp.zeros(len(free), eta.dtype), eta, jnp.array(True)
-    _, coef, eta, _ = jax.lax.while_loop(
+    eta = xp.where(rows.live, eta, objective.anchor)
+    first = xp.int32(0), xp.zeros(len(free), eta.dtype), eta, xp.array(True)
+    _, coef, eta, _ = while_loop(
         lambda carry: carry[3] & (carry[0] < _MOST_SCORING_STEPS), step, first
     )
     found = initial_values(eta)
     if values is None and names and isinstance(family, NegativeBinomial):
-        found = _closer_alpha(rows, family.link.inverse(eta), found)
-    return jnp.append(coef, found)
+        found = _closer_alpha(rows, elementwise.mean(family, eta), found)
+    return xp.append(coef, found)
 
 
 def _closer_alpha(rows: Rows, mu: Array, alpha: Array) -> Array:
@@ -188,7 +189,7 @@ def _closer_alpha(rows: Rows, mu: Array, alpha: Array) -> Array:
     """
     weights = rows.weights * rows.frequencies / (1 + alpha * mu) ** 2
     excess = (rows.y - mu) ** 2 - rows.y
-    return jnp.fmax(jnp.sum(weights * excess) / jnp.sum(weights * mu**2), alpha / 2)
+    return xp.fmax(xp.sum(weights * excess) / xp.sum(weights * mu**2), alpha / 2)
 
 
 def _describe(objective: GLMObjective, minimum: Minimum, free: Array, transform: Array) -> Lanes:
@@ -199,32 +200,32 @@ def _describe(objective: GLMObjective, minimum: Minimum, free: Array, transform:
     mass, dispersion = rows.weights * rows.frequencies, family.dispersion
     information = hessian
     if not _is_canonical(family):
-        information = design.gram(mass * family.information(eta))
-    cov = _solve(information, free, jnp.diag(free.astype(dtype)))
+        information = design.gram(mass * elementwise.information(family, eta))
+    cov = _solve(information, free, xp.diag(free.astype(dtype)))
 
-    df_resid = jnp.sum(jnp.where(rows.live, rows.frequencies, 0)) - jnp.sum(free)
+    df_resid = xp.sum(xp.where(rows.live, rows.frequencies, 0)) - xp.sum(free)
     if dispersion is None:
-        pearson = jnp.sum(mass * family.pearson_residual(rows.y, eta) ** 2)
-        dispersion = pearson / jnp.where(df_resid > 0, df_resid, jnp.nan)
-    variances = dispersion * jnp.sum(dot(transform, cov) * transform, axis=1)
+        pearson = xp.sum(mass * on_rows(type(family).pearson_residual, family, rows.y, eta) ** 2)
+        dispersion = pearson / xp.where(df_resid > 0, df_resid, xp.nan)
+    variances = dispersion * xp.sum(dot(transform, cov) * transform, axis=1)
     deviance = 2 * minimum.evaluation.value
     if len(theta) > p:
-        deviance = jnp.sum(mass * family.unit_deviance(rows.y, eta))
-        joint = _solve(hessian, minimum.interior, jnp.eye(len(theta), dtype=dtype))
-        variances = jnp.append(variances, jnp.diag(joint)[p:])
+        deviance = xp.sum(mass * elementwise.unit_deviance(family, rows.y, eta))
+        joint = _solve(hessian, minimum.interior, xp.eye(len(theta), dtype=dtype))
+        variances = xp.append(variances, xp.diag(joint)[p:])
 
-    inflation = jnp.max(jnp.diag(information) * jnp.diag(cov), initial=1)
-    settled = is_converged(minimum.status) & (inflation < jnp.finfo(dtype).eps ** -0.35)
-    settled &= jnp.all((jnp.diag(cov) > 0) | ~free)
+    inflation = xp.max(xp.diag(information) * xp.diag(cov), initial=1)
+    settled = is_converged(minimum.status) & (inflation < xp.finfo(dtype).eps ** -0.35)
+    settled &= xp.all((xp.diag(cov) > 0) | ~free)
     if family.support.closed or (family.support.lower < 0 and family.link != links.IDENTITY):
         # Under separation the steps shrink in standard errors, but not in the linear predictor.
-        drift = jnp.where(rows.live, jnp.abs(design.matvec(minimum.step[:p])), 0)
-        settled &= jnp.max(drift) < 1e-3
+        drift = xp.where(rows.live, xp.abs(design.matvec(minimum.step[:p])), 0)
+        settled &= xp.max(drift) < 1e-3
     return Lanes(
-        jnp.append(jnp.where(free, dot(transform, theta[:p]), jnp.nan), theta[p:]),
-        jnp.where(minimum.interior, jnp.sqrt(variances), jnp.nan),
-        jnp.maximum(deviance, 0),
-        jnp.asarray(dispersion, dtype),
+        xp.append(xp.where(free, dot(transform, theta[:p]), xp.nan), theta[p:]),
+        xp.where(minimum.interior, xp.sqrt(variances), xp.nan),
+        xp.maximum(deviance, 0),
+        xp.asarray(dispersion, dtype),
         df_resid,
         minimum.status,
         settled,

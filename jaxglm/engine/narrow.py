@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxglm._pytree import record
 from jaxglm.engine.design import Design, dot
+from jaxglm.engine.namespace import xp
 from jaxglm.engine.newton import solve_definite
 
 _MOST_TRANSPOSED_COLUMNS = 16
@@ -54,7 +55,7 @@ class _Multiplied(Design):
 def for_lanes(design: Design, shared: bool) -> Design:
     """The same matrix, arranged for the vectors of many lanes. `matvec` then takes vectors only."""
     (n, p), x = design.shape, design.numeric
-    if design.codes is not None:
+    if design.codes is not None or not xp.traced:
         return design
     if shared and n * p**2 <= _MOST_PRODUCTS:
         return _Multiplied(x, products=(x[:, :, None] * x[:, None, :]).reshape(n, p**2))
@@ -63,15 +64,10 @@ def for_lanes(design: Design, shared: bool) -> Design:
     return design
 
 
-def avoids_lapack(size: int) -> bool:
-    """Whether `solve_narrow` is plain arithmetic for a matrix of this size."""
-    return size <= _MOST_ELIMINATED_COLUMNS
-
-
 def solve_narrow(matrix: Array, right: Array) -> tuple[Array, Array]:
     """`newton.solve_definite`, by elimination while the matrix is small."""
     p = len(matrix)
-    if not avoids_lapack(p):
+    if p > _MOST_ELIMINATED_COLUMNS or not xp.traced:
         return solve_definite(matrix, right)
 
     def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -5,11 +5,12 @@ method runs on the profile in ψ, with one such fit for each evaluation, and so 
 the GLM knows about starts, aliasing, bounds and separation.
 """
 
+from functools import partial
 from typing import Any
 
 from jax import Array
 
-from jaxglm._compile import compiled
+from jaxglm._compile import compiled, staged
 from jaxglm._pytree import record, replace
 from jaxglm.engine import newton
 from jaxglm.engine.basis import Basis, find_basis
@@ -132,7 +133,7 @@ class VarianceModel:
         typical, relative = self._dispersions(psi)
         walls = walls / typical if self.is_joint else walls
         theta = xp.append(working.theta, psi)
-        evaluation = self.objective(solution).profile(theta, working.basis.free, walls)
+        evaluation = _profile(self.objective(solution), theta, working.basis.free, walls)
         # Weights any more unequal would make sound columns of the mean look aliased.
         balanced = xp.min(relative) > xp.finfo(psi.dtype).eps ** (2 / 3) * xp.max(relative)
         usable = balanced & (solution.status <= Status.SEPARATION)
@@ -200,6 +201,12 @@ class VarianceModel:
         count = xp.where(rows.live, rows.frequencies, 0)
         centre = xp.sum(count * log_phi) / xp.sum(count)
         return xp.exp(centre), xp.exp(xp.where(rows.live, log_phi - centre, 0))
+
+
+# Its kernels are dear, so compiling pays sooner than for a plain fit.
+@partial(staged, rows=2**15)
+def _profile(objective: JointObjective | PearsonObjective, *point: Array) -> Evaluation:
+    return objective.profile(*point)
 
 
 def has_eql(rows: Rows, family: Family) -> Array:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxglm as jg
 from benchmarks.sweep_problems import make
 from jaxglm import _compile
-from jaxglm.engine import firth, glm
+from jaxglm.engine import batches, firth, glm
 from jaxglm.engine.design import Design
 from jaxglm.engine.glm_objective import Rows
 from jaxglm.engine.namespace import cholesky, eigh, solve, solve_lower, tracing
@@ -73,6 +73,14 @@ def test_hard_designs_and_responses():
         assert both_ways(glm.solve, design(*columns), response, None, jg.Binomial(), None) == status
     separated = design(x, z), 1.0 * (x > 0), None, jg.Binomial()
     assert both_ways(firth.solve, *separated) == Status.CONVERGED
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_lanes_side_by_side_and_in_turn(family, monkeypatch):
+    fit = jg.glm("patents ~ log_rd", jg.datasets.load("patents"), family)
+    in_turn = jg.bootstrap(fit, 70).replicates
+    monkeypatch.setattr(batches, "_MOST_ON_HOST", 0)
+    assert_allclose(jg.bootstrap(fit, 70).replicates, in_turn, rtol=1e-7)
 
 
 def through_factors(root, right):
