@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxglm._modes import in_transformation, usual_promotion
+from jaxglm.errors import InputError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -72,3 +73,15 @@ def progress(total: int, description: str, unit: str = "rows") -> Iterator[Calla
 
     with tqdm(total=total, desc=description, unit=f" {unit}", delay=1, leave=False) as bar:
         yield bar.update
+
+
+@contextmanager
+def tracing(name: str) -> Iterator[None]:
+    """Explain JAX's errors for a user's function that it cannot trace."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"{name} cannot be traced by JAX. Write it with jax.numpy and jax.scipy in place of "
+            "NumPy, SciPy and math, and with jnp.where in place of `if`."
+        ) from error

@@ -1,11 +1,39 @@
 """The public names and signatures are a promise. Running this module rewrites their record."""
 
+import importlib
 import inspect
 from pathlib import Path
 
 import jaxglm as jg
 
 RECORD = Path(__file__).with_name("public_interface.txt")
+#: The classes that public functions return, by module. Their names and places are not public.
+RESULTS = {
+    "results.fit": "Fit",
+    "results.summary": "Summary",
+    "models.deviance": "GLMFit",
+    "models.variance": "VarianceFit",
+    "models.robust": "RobustFit",
+    "models.censored": "CensoredFit",
+    "models.intercept.normal": "NormalInterceptFit",
+    "models.intercept.npml": "NPMLFit",
+    "models.mixture.result": "MixtureFit",
+    "models.mle": "MLEFit",
+    "models.streaming": "StreamedFit",
+    "inference.result": "HypothesisTest",
+    "inference.profile": "Profile JointProfile",
+    "inference.bootstrap": "Bootstrap",
+    "inference.cross_validation": "CrossValidation",
+    "diagnostics.influence.result": "Influence",
+    "diagnostics.influence.sets": "SetInfluence",
+    "diagnostics.influence.alpha_paths": "AlphaPath",
+    "diagnostics.influence.weight_paths": "WeightPath",
+    "diagnostics.box_cox_profile": "BoxCox",
+    "diagnostics.checkup.result": "Checkup Finding",
+    "engine.glm": "Solution",
+    "engine.mixture.search": "MixtureSolution",
+    "core.deletion": "LeaveOneOut",
+}
 
 
 def signature(item):
@@ -18,13 +46,37 @@ def signature(item):
     return str(inspect.Signature(parameters))
 
 
+def members(name, kind):
+    """The public members of a result, with the signatures of its methods."""
+    for member in {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}:
+        if not member.startswith("_"):
+            item = getattr(kind, member, None)
+            yield f"<{name}>.{member}" + (signature(item) if inspect.isfunction(item) else "")
+
+
+def results():
+    for module, names in RESULTS.items():
+        for name in names.split():
+            yield from members(name, getattr(importlib.import_module(f"jaxglm.{module}"), name))
+
+
 def interface():
     modules = {"": jg} | {f"{n}.": m for n in jg.__all__ if inspect.ismodule(m := getattr(jg, n))}
-    return sorted(
+    names = (
         prefix + name + signature(getattr(module, name))
         for prefix, module in modules.items()
         for name in module.__all__
     )
+    # What every fit has stands once, under Fit.
+    found = set(results())
+    shared = {line.removeprefix("<Fit>") for line in found if line.startswith("<Fit>")}
+    own = (
+        line
+        for line in found
+        if line.split(">")[0] in ("<Fit", "<StreamedFit")
+        or not (line.split(">")[0].endswith("Fit") and line.split(">", 1)[1] in shared)
+    )
+    return sorted(names) + sorted(own)
 
 
 def test_the_interface_is_as_recorded():

@@ -8,10 +8,11 @@ import pandas as pd
 from scipy import special
 
 from jaxglm._runtime import double_precision
-from jaxglm.diagnostics.assumptions.working import check_examinable, span_of
+from jaxglm.diagnostics.assumptions.working import examinable, is_ordinary_linear, span_of
 from jaxglm.errors import BoundaryWarning, InputError, held_warnings, warn
-from jaxglm.models.base import Fit, critical_value
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.estimates import critical_value
+from jaxglm.results.fit import Fit
+from jaxglm.results.fitted import Fitted
 
 #: Powers that are easy to explain, the easiest first.
 _ROUND = (1, 0, 0.5, -1, 2, -0.5, 1 / 3, -2, 0.25, 1.5, 3)
@@ -23,31 +24,31 @@ def box_cox(fit: Fit) -> "BoxCox":
 
     The response must be positive. Refit with ``boxcox(y, λ)`` as the response of the formula.
     """
-    check_examinable(fit)
-    if not (type(fit) is GLMFit and fit._is_linear and fit.family.dispersion is None):
+    fitted = examinable(fit)
+    if not is_ordinary_linear(fitted):
         raise InputError(
             "Box-Cox transforms the response of an ordinary linear model with an unknown variance. "
             "Fit jaxglm.glm(formula, data) first; or keep the scale of y, and let "
             "Quasi(PowerVariance()) estimate how the variance grows."
         )
-    frame = fit._frame
-    if (low := fit._y <= 0).any():
+    frame = fitted.frame
+    if (low := fitted.y <= 0).any():
         name = frame.response.name
         raise InputError(
-            f"Box-Cox needs a positive response, but `{name}` is {fit._y[low][0]:g} in "
+            f"Box-Cox needs a positive response, but `{name}` is {fitted.y[low][0]:g} in "
             f"{frame.describe_rows(low)}. Use I({name} + c) or started_log({name})."
         )
     if frame.offset.any():
         raise InputError("An offset is on the scale of y, which Box-Cox changes. Make it a term.")
-    if fit.df_resid < 2 or len(np.unique(fit._y)) < 3:
+    if fitted.df_resid < 2 or len(np.unique(fitted.y)) < 3:
         raise InputError("Box-Cox needs three distinct responses and two degrees of freedom.")
-    return BoxCox(fit)
+    return BoxCox(fitted)
 
 
-def box_cox_of(fit: Fit) -> "BoxCox | None":
+def box_cox_of(fit: Fitted) -> "BoxCox | None":
     """The profile of a fit that has one with a maximum."""
     with held_warnings() as doubts, contextlib.suppress(InputError):
-        profile = box_cox(fit)
+        profile = box_cox(fit.fit)
         return None if doubts else profile
     return None
 
@@ -63,15 +64,15 @@ class BoxCox:
     response : str
     """
 
-    def __init__(self, fit: GLMFit) -> None:
+    def __init__(self, fit: Fitted) -> None:
         from scipy.optimize import minimize_scalar
 
-        self.response, self._span = fit._frame.response.name, span_of(fit)
-        copies, log = self._span.copies, np.log(fit._y)
+        self.response, self._span = fit.frame.response.name, span_of(fit)
+        copies, log = self._span.copies, np.log(fit.y)
         self._n, self._centre = copies.sum(), np.average(log, weights=copies)
         self._log = log - self._centre
         self._absorbs_shift = not self._span.extension(np.ones((len(log), 1))).shape[1]
-        self._constant = copies @ np.log(fit._weights) / 2 - self._n * self._centre
+        self._constant = copies @ np.log(fit.model.weights.prior) / 2 - self._n * self._centre
         # Beyond this power, the largest or the smallest response swamps all others.
         self._limit = 40 / np.abs(self._log if self._absorbs_shift else log).max()
 

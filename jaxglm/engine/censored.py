@@ -53,6 +53,8 @@ class CensoredObjective(RowObjective):
     anchor: Any
     barrier: Any
     censoring: Censoring = static()
+    penalty: Any = None
+    penalty_unit: Any = None
 
     def unpack(self, parameters: Predictors) -> tuple[Family, Any]:
         """The family and φ, from the entries of θ after the coefficients."""
@@ -108,10 +110,12 @@ def needs_positive_predictor(family: Family) -> bool:
 
 
 @staged
-def prepare(design: Design, rows: Rows, family: Family) -> tuple[Basis, Design, Array, Array]:
+def prepare(
+    design: Design, rows: Rows, family: Family, ridge: Any = None
+) -> tuple[Basis, Design, Array, Array]:
     """The working basis and design, an anchor and a start, from stand-in values `rows.y`."""
     weights = rows.weights * rows.frequencies
-    basis = find_basis(design, weights)
+    basis = find_basis(design, weights, ridge=ridge)
     working, anchor = basis.apply(design), typical_predictor(rows, family)
     # The family's parameters are held, so that only deviances are compared.
     held = family.with_values(initial_values(rows, family, None))

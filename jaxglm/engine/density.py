@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxglm._pytree import record, replace, static
-from jaxglm.engine.censored import BoundedRows, CensoredObjective, Censoring, prepare
+from jaxglm._pytree import replace
+from jaxglm.engine.censored import BoundedRows, CensoredObjective, prepare
 from jaxglm.engine.design import Design, dot
 from jaxglm.engine.glm import Solution, is_valid
 from jaxglm.engine.glm_objective import GLMObjective, Rows
@@ -21,12 +21,6 @@ from jaxglm.families.base import Family
 UNSTEADY = 0.1
 
 
-@record
-class _Penalized(CensoredObjective):
-    censoring: Censoring = static()
-    penalty: Any = None
-
-
 def solve_density(design: Design, rows: Rows, family: Family, ridge: Array | None) -> Solution:
     """Maximise the likelihood. `unscaled_cov` is from the joint observed information, `deviance`
     is −2 times the log-likelihood, and `pearson_chi2` is NaN."""
@@ -35,12 +29,12 @@ def solve_density(design: Design, rows: Rows, family: Family, ridge: Array | Non
     basis, _, anchor, start = prepare(*stop_gradient((design, rows, family)))
     transform = jnp.eye(p + k, dtype=start.dtype).at[:p, :p].set(basis.transform)
 
-    def objective_of(design: Design, rows: Rows, family: Family, ridge: Any) -> _Penalized:
+    def objective_of(design: Design, rows: Rows, family: Family, ridge: Any) -> CensoredObjective:
         penalty = None if ridge is None else dot(transform.T * jnp.pad(ridge, (0, k)), transform)
         copies = jnp.where(rows.live, rows.frequencies, 0)
         bounded = BoundedRows(rows.y, rows.y, rows.weights, copies, rows.offset)
         designs = (basis.apply(design), *[None] * k)
-        return _Penalized(designs, bounded, family, anchor, None, "none", penalty=penalty)
+        return CensoredObjective(designs, bounded, family, anchor, None, "none", penalty=penalty)
 
     box = GLMObjective.of(design, rows, family, anchor).box(basis.free)
     inputs = design, rows, family, ridge

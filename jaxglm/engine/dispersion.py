@@ -1,12 +1,15 @@
 """The maximum-likelihood dispersion of an exponential dispersion model."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm.engine.kernel import rowwise
+from jaxglm.engine.namespace import while_loop, xp
 from jaxglm.families import Family
 
 
@@ -19,21 +22,29 @@ def saturated_slope(family: Family, y: Array, weights: Array, dispersion: Array)
     return -2 * jax.jvp(saturated, (dispersion,), (dispersion,))[1] + jnp.zeros_like(y)
 
 
-def ml_dispersion(
-    deviance: np.ndarray, nobs: np.ndarray, slope: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
+def ml_dispersion(family: Family, y: Any, weights: Any, copies: Any, deviance: Any) -> Any:
+    def slope(phi: Any) -> Any:
+        return xp.sum(copies * rowwise(saturated_slope, family, y, weights, phi))
+
+    return solve_dispersion(deviance, xp.sum(copies), slope)
+
+
+def solve_dispersion(deviance: Any, nobs: Any, slope: Callable[[Any], Any]) -> Any:
     """Solve φ slope(φ) = D, elementwise, where `slope` sums `saturated_slope` over the rows.
 
     On the log scale the left side is nearly linear, so the secant method needs few steps.
     """
+
+    def improve(state: Any) -> Any:
+        count, u, last_u, last_gap = state
+        gap = u + xp.log(slope(xp.exp(u))) - target
+        rise = (gap - last_gap) / (u - last_u)
+        return count + 1, u - gap / xp.where(xp.isfinite(rise), xp.clip(rise, 0.1, 10), 1), u, gap
+
+    def unsettled(state: Any) -> Any:
+        return (state[0] < 50) & xp.any(xp.abs(state[3]) > 512 * xp.finfo(state[1].dtype).eps)
+
     with np.errstate(divide="ignore", invalid="ignore"):
-        target, u = np.log(deviance), np.log(deviance / nobs)
-        last_u, last_gap = u, np.zeros_like(u)
-        for _ in range(50):
-            gap = u + np.log(slope(np.exp(u))) - target
-            if not (np.abs(gap) > 1e-13).any():
-                break
-            rise = (gap - last_gap) / (u - last_u)
-            last_u, last_gap = u, gap
-            u = u - gap / np.where(np.isfinite(rise), np.clip(rise, 0.1, 10), 1)
-    return np.where(deviance == 0, 0, np.exp(u))
+        target, first = xp.log(deviance), xp.log(deviance / nobs)
+        u = while_loop(unsettled, improve, (xp.int32(0), first, first, xp.ones_like(first)))[1]
+    return xp.where(deviance == 0, 0, xp.exp(u))

@@ -3,10 +3,13 @@
 A solver cannot tell a far maximum from none. These linear programs can.
 """
 
+from typing import Any
+
 import numpy as np
 
+from jaxglm.engine.basis import null_space
 from jaxglm.engine.design import Design
-from jaxglm.engine.rowwise import products, times
+from jaxglm.engine.rowwise import fetch, products, times
 
 
 def null_directions(design: Design, rows: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -68,3 +71,18 @@ def fits_within(design: Design, lower: np.ndarray, upper: np.ndarray) -> bool:
     return bool(
         milp(np.zeros(x.shape[1]), bounds=(-np.inf, np.inf), constraints=constraint).success
     )
+
+
+def column_sizes(design: Design) -> np.ndarray:
+    """The largest size in each numeric column; 1 for a coded one, or one of zeros."""
+    sizes, numeric = np.ones(design.shape[1]), design.numeric
+    largest = np.maximum(numeric.max(axis=0), -numeric.min(axis=0))
+    sizes[design.numeric_columns] = np.where(largest > 0, largest, 1)
+    return sizes
+
+
+def free_directions(padded: Design, weights: Any, keep: Any = None) -> np.ndarray:
+    """A (p, k) basis of the coefficients that change no row of positive weight."""
+    keep = np.ones(padded.shape[1], bool) if keep is None else keep
+    directions = fetch(null_space(padded, weights, keep))
+    return directions[:, directions.any(axis=0)]

@@ -6,6 +6,7 @@ separation. So minimise that, renew h, and repeat. With a canonical link each ro
 likelihood penalised by Jeffreys' prior.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from jaxglm.engine.glm import Hints, Solution, describe
 from jaxglm.engine.glm_objective import GLMObjective, Rows
 from jaxglm.engine.glm_start import choose_start, typical_predictor
 from jaxglm.engine.namespace import while_loop, xp
-from jaxglm.engine.newton import Minimum, inverse_root, minimize
+from jaxglm.engine.newton import Minimum, inverse_root, minimize, restrict
 from jaxglm.engine.objective import Predictors, predictors
 from jaxglm.engine.status import Status
 from jaxglm.families.base import Family
@@ -46,14 +47,19 @@ class _Adjusted(GLMObjective):
         return GLMObjective.row_loss(self, eta, rows) - rows.leverage / 2 * xp.log(slope)
 
 
-@staged
-def solve(design: Design, rows: Rows, family: Family, hints: Hints) -> Solution:
-    """Fit a GLM with φ = 1 and an increasing link that accepts every linear predictor."""
+@partial(staged, static_argnames="held")
+def solve(design: Design, rows: Rows, family: Family, hints: Hints, held: bool = False) -> Solution:
+    """Fit a GLM with φ = 1 and an increasing link that accepts every linear predictor.
+
+    With `held`, the columns that `hints` leaves out are held at 0, but count in the leverages.
+    """
     weights = rows.weights * rows.frequencies
     basis = find_basis(design, weights, hints.keep)
     working, anchor = basis.apply(design), typical_predictor(rows, family)
     plain = GLMObjective.of(working, rows, family, anchor)
     box = plain.box(basis.free)
+    whole = find_basis(design, weights) if held else basis
+    spanning = whole.apply(design) if held else working
 
     def adjusted(leverage: Array) -> GLMObjective:
         levered = _LeveredRows(rows.y, rows.weights, rows.frequencies, rows.offset, None, leverage)
@@ -66,7 +72,7 @@ def solve(design: Design, rows: Rows, family: Family, hints: Hints) -> Solution:
 
     def next_round(carry: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
         last, rounds, before = carry
-        leverage = xp.where(rounds == 0, even, _leverage(plain, last.theta, basis.free))
+        leverage = xp.where(rounds == 0, even, _leverage(plain, last.theta, spanning, whole.free))
         new = minimize(adjusted(leverage).evaluate, last.theta, box, max_steps=hints.max_steps)
         step = new.theta - last.theta
         length = dot(step, dot(new.evaluation.hessian, step)) / new.evaluation.unit
@@ -92,10 +98,17 @@ def solve(design: Design, rows: Rows, family: Family, hints: Hints) -> Solution:
     )
 
 
-def _leverage(objective: GLMObjective, theta: Array, free: Array) -> Array:
+@staged
+def penalty(design: Design, rows: Rows, information: Array) -> Array:
+    """Jeffreys' prior, ½ log det X'WX over the columns that are not aliased."""
+    weights = rows.weights * rows.frequencies
+    basis = find_basis(design, weights)
+    root = inverse_root(basis.apply(design).gram(weights * information), basis.free)
+    return -xp.linalg.slogdet(restrict(dot(basis.transform, root), basis.free))[1]
+
+
+def _leverage(objective: GLMObjective, theta: Array, design: Design, free: Array) -> Array:
     """The diagonal of the hat matrix at `theta`."""
-    design = objective.designs[0]
-    assert design is not None
     (w,) = objective.second_order(predictors(objective.designs, theta), objective.rows, (3,))
     whitener = inverse_root(design.gram(w), free)
 

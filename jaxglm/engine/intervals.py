@@ -53,6 +53,8 @@ def _mean_in_range(family: Family, eta: Array, centre: Array) -> Array:
         # η = 0 is where the mean vanishes or has a pole; beyond it lies another branch.
         side = jnp.where(centre < 0, -1, 1)
         eta = side * jnp.maximum(side * eta, 0)
+    if not family.mean_is_inverse_link and not family.has_deviance:  # μ may be any parameter.
+        return link.inverse(eta)
     return jnp.clip(link.inverse(eta), family.support.lower, family.support.upper)
 
 
@@ -62,6 +64,9 @@ def _confidence_interval(family: Family, eta: Array, margin: Array) -> tuple[Arr
 
 
 def _variance_ratio(family: Family, eta: Array, se: Array, weights: Array, phi: Array) -> Array:
+    if not family.has_deviance:
+        shift = jax.jvp(lambda eta: family.mean(eta, phi, weights), (eta,), (se,))[1]
+        return shift**2 / family.response_variance(eta, phi, weights)
     precision = 1 if family.weights_are == "multipliers" else weights
     return se**2 * family.information(eta) * precision / phi
 
@@ -137,13 +142,17 @@ def _mean_and_spread(
     family: Family, eta: Array, se: Array, weights: Array, phi: Array
 ) -> tuple[Array, Array]:
     mu, shift = jax.jvp(family.link.inverse, (eta,), (se,))
-    precision = 1 if family.weights_are == "multipliers" else weights
-    return mu, jnp.sqrt(shift**2 + phi * family.variance(mu) / precision)
+    if not family.has_deviance:
+        mean = family.mean(eta, phi, weights)
+        mu = jnp.where(jnp.isfinite(mean), mean, mu)
+    return mu, jnp.sqrt(shift**2 + family.response_variance(eta, phi, weights))
 
 
 def _tails_at_node(
     family: Family, node: Array, y: Array, eta: Array, se: Array, weights: Array, phi: Array
 ) -> tuple[Array, Array]:
+    if not family.has_deviance:
+        return family.log_tails(y, eta + node * se, phi, weights)
     support, tiny = family.support, 1e-150
     mu = _mean_in_range(family, eta + node * se, eta)
     mu = jnp.clip(mu, max(support.lower + tiny, -1 / tiny), min(support.upper - 1e-16, 1 / tiny))

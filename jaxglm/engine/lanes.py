@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxglm.engine import elementwise
 from jaxglm.engine.design import Design, dot
+from jaxglm.engine.dispersion import ml_dispersion
 from jaxglm.engine.glm import is_valid
 from jaxglm.engine.glm_objective import GLMObjective, Rows
 from jaxglm.engine.glm_start import (
@@ -57,6 +58,8 @@ class Lanes(NamedTuple):
     ----------
     estimates, se : (m, P) arrays
         The coefficients, NaN where aliased, then the family's estimated parameters.
+    loglik : (m,) array
+        NaN for refits, which begin at a `start`.
     settled : (m,) bool array
         Where this is false, the other fields mean nothing.
     """
@@ -66,6 +69,7 @@ class Lanes(NamedTuple):
     deviance: Any
     dispersion: Any
     df_resid: Any
+    loglik: Any
     status: Any
     settled: Any
 
@@ -132,6 +136,10 @@ def _solve_lane(model: Model, design: Design, rows: Rows, shared: bool) -> Lanes
         solve=solve_narrow,
     )
     lanes = _describe(objective, minimum, free, transform)
+    if model.start is None and family.has_likelihood:
+        names = [parameter.name for parameter in family.estimated]
+        fitted = family.with_values(dict(zip(names, minimum.theta[p:], strict=True)))
+        lanes = lanes._replace(loglik=_loglik(fitted, rows, lanes.deviance))
     if dtype == xp.float32:
         # Rounding moves each linear predictor by ε times its terms. That must not show.
         coef = minimum.theta[:p]
@@ -227,9 +235,20 @@ def _describe(objective: GLMObjective, minimum: Minimum, free: Array, transform:
         xp.maximum(deviance, 0),
         xp.asarray(dispersion, dtype),
         df_resid,
+        xp.full((), xp.nan, dtype),
         minimum.status,
         settled,
     )
+
+
+def _loglik(family: Family, rows: Rows, deviance: Array) -> Array:
+    """At the maximum-likelihood φ."""
+    count, weights = xp.where(rows.live, rows.frequencies, 0), xp.where(rows.live, rows.weights, 1)
+    phi = family.dispersion
+    if phi is None:
+        phi = ml_dispersion(family, rows.y, weights, count, deviance)
+    peak = dot(count, elementwise.saturated_log_prob(family, rows.y, phi, weights))
+    return xp.where(phi > 0, peak - deviance / (2 * phi), xp.inf)
 
 
 def _is_canonical(family: Family) -> bool:

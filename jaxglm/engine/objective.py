@@ -27,6 +27,9 @@ RowFunction = Callable[[Predictors], Array]
 Term = Callable[[Any, Predictors, Any], Any]
 
 
+_NOT_BY_ROW = ("designs", "rows", "penalty", "penalty_unit")
+
+
 class RowObjective:
     """Σᵢ loss(η₁ᵢ, …, η_Kᵢ; rowᵢ) + ½ θ' penalty θ, with ηₖ = Xₖ θₖ and θ = (θ₁, …, θ_K).
 
@@ -38,6 +41,8 @@ class RowObjective:
     designs: Designs
     rows: Any
     penalty: Array | None = None
+    #: c, where the penalty is divided by a dispersion exp(c'θ) that is itself estimated.
+    penalty_unit: Array | None = None
     runs_on_host = True
 
     def row_loss(self, eta: Predictors, rows: Any) -> Array:
@@ -70,7 +75,7 @@ class RowObjective:
 
     def on_rows(self, function: Callable[..., Any], *columns: Any, **static: Any) -> Any:
         """`kernel.on_rows` of a function that takes this objective, less its designs and rows."""
-        dropped = {name: None for name in ("designs", "rows", "penalty") if name in vars(self)}
+        dropped = {name: None for name in _NOT_BY_ROW if name in vars(self)}
         return on_rows(function, replace(self, **dropped), *columns, **static)
 
     def losses(self, eta: Predictors, rows: Any) -> Array:
@@ -116,6 +121,14 @@ class RowObjective:
         if self.penalty is None:
             return value, gradient, hessian
         pull = dot(self.penalty, theta)
+        if (c := self.penalty_unit) is not None:
+            share, size = xp.exp(-dot(c, theta)), dot(theta, pull) / 2
+            bend = self.penalty + xp.outer(size * c - pull, c) - xp.outer(c, pull)
+            return (
+                value + share * size,
+                gradient + share * (pull - size * c),
+                hessian + share * bend,
+            )
         return value + dot(theta, pull) / 2, gradient + pull, hessian + self.penalty
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxglm.engine.rowwise import rowwise
 from jaxglm.engine.seeds import generator
 from jaxglm.families import Family
 from jaxglm.families.lognormal import LogNormal
@@ -65,17 +64,7 @@ def score(family: Family, y: Array, eta: Array, weights: Array) -> Array:
 KINDS = {f.__name__: f for f in (response, pearson, deviance, working, anscombe)}
 
 
-def quantile(
-    family: Family, y: np.ndarray, eta: np.ndarray, weights: Any, dispersion: Any, seed: int | None
-) -> np.ndarray:
-    """Φ⁻¹(u), for u uniform between P(Y < y) and P(Y ≤ y) (Dunn and Smyth, 1996)."""
-    below, at = rowwise(_tails_around, family, y, eta, weights, dispersion)
-    return randomized_quantile(below, at, seed)
-
-
-def randomized_quantile(
-    below: tuple[np.ndarray, np.ndarray], at: tuple[np.ndarray, np.ndarray], seed: int | None
-) -> np.ndarray:
+def randomized_quantile(below: Any, at: Any, seed: int | None) -> np.ndarray:
     """Quantile residuals from the pairs (log cdf, log sf) at the two ends of each row's value."""
     u = generator(seed, 2**31).uniform(size=len(at[0]))
     log_cdf, log_sf = (
@@ -84,16 +73,3 @@ def randomized_quantile(
     )
     normal = special.ndtri_exp(np.minimum(log_cdf, log_sf))
     return np.where(log_cdf < log_sf, normal, -normal)
-
-
-def _tails_around(
-    family: Family, y: Array, eta: Array, weights: Array, dispersion: Array
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    if family.discrete:
-        spacing = 1 / weights if family.weights_are == "trials" else 1.0
-        ends = jnp.stack([y - spacing / 2, y + spacing / 2])
-        log_cdf, log_sf = family.log_tails(ends, eta, dispersion, weights)
-        return (log_cdf[0], log_sf[0]), (log_cdf[1], log_sf[1])
-    log_cdf, log_sf = family.log_tails(y, eta, dispersion, weights)
-    atom = y <= family.support.lower
-    return (jnp.where(atom, -jnp.inf, log_cdf), jnp.where(atom, 0, log_sf)), (log_cdf, log_sf)

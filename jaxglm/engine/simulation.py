@@ -5,14 +5,12 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxglm._checks import check_count
 from jaxglm._compile import compiled
 from jaxglm.engine import elementwise
-from jaxglm.engine.padding import pad
 from jaxglm.engine.rowwise import as_arrays
 from jaxglm.engine.samplers import sampler_of
 from jaxglm.engine.seeds import generator, random_key
@@ -80,18 +78,7 @@ def draw_around(
     seed: int | None,
 ) -> np.ndarray:
     """(n, draws) responses, with new `intercepts` of the groups `codes` in each column."""
-    result = np.empty((len(eta), check_draws(draws, len(eta))))
-    rng, key, count = generator(seed), random_key(seed), int(codes.max()) + 1
-    family, weights = as_arrays(family), pad(weights)
-    for j in range(draws):
-        shifted = pad(eta + intercepts(rng, count)[codes])
-        result[:, j] = np.asarray(draw_once(family, key, j, shifted, weights))[: len(eta)]
-    return result
-
-
-@compiled
-def draw_once(family: Family, key: jax.Array, index: int, eta: Any, weights: Any) -> Any:
-    """Draw number `index` under the family's own dispersion; NaN where the mean is invalid."""
-    mean, support = family.link.inverse(eta), family.support
-    draw = family.sample(jax.random.fold_in(key, index), eta, family.dispersion, weights)
-    return jnp.where((mean >= support.lower) & (mean <= support.upper), draw, np.nan)
+    rng, count, draws = generator(seed), int(codes.max()) + 1, check_draws(draws, len(eta))
+    shifted = np.concatenate([eta + intercepts(rng, count)[codes] for _ in range(draws)])
+    values = draw(family, shifted, np.tile(weights, draws), family.dispersion, 1, seed)
+    return values.reshape(draws, len(eta)).T

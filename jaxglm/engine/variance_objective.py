@@ -47,6 +47,8 @@ class JointObjective(_VarianceRows):
     Unless the family knows φ, the last of `designs` is that of log φ; None for a constant.
     """
 
+    penalty_unit: Any = None
+
     def row_loss(self, eta: Predictors, rows: Rows) -> Array:
         mean, family, weights, count = self._parts(eta, rows)
         dispersion = xp.exp(eta[-1]) if family.dispersion is None else family.dispersion

@@ -122,6 +122,14 @@ class VarianceModel:
         designs = (working.basis.apply(self.design), *[None] * len(self.family.estimated))
         if self.has_dispersion:
             designs += (self.log_dispersion,)
+        if working.penalty is not None and self.log_dispersion is not None:
+            # The GLM's penalty is measured against the rows' geometric mean of φ.
+            count = xp.where(self.rows.live, self.rows.frequencies, 0)
+            centre = self.log_dispersion.rmatvec(count) / xp.sum(count)
+            unit = xp.append(xp.zeros_like(working.theta), centre)
+            penalty = xp.pad(working.penalty, (0, len(centre)))
+            parts = designs, self.rows, self.family, working.anchor, penalty
+            return JointObjective(*parts, penalty_unit=unit)
         kind = JointObjective if self.is_joint else PearsonObjective
         return kind(designs, self.rows, self.family, working.anchor)
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,9 +11,6 @@ from jaxglm._compile import compiled
 from jaxglm._runtime import double_precision
 from jaxglm.errors import InputError
 from jaxglm.families.numerical import TOLERANCE, Density
-
-if TYPE_CHECKING:
-    from jaxglm.families.base import Family
 
 #: The lower end, the upper end, and whether the responses are whole numbers.
 Domain = tuple[float, float, bool]
@@ -39,7 +36,7 @@ def candidates(y: np.ndarray) -> list[Domain]:
 
 
 @double_precision
-def best_domain(family: "Family", mu: np.ndarray, domains: list[Domain]) -> Domain | None:
+def best_domain(family: Any, mu: np.ndarray, domains: list[Domain]) -> Domain | None:
     """The one on which the total is 1 most often, over these μ and the family's rows of values."""
     leaves, structure = jax.tree.flatten(family)
     return _best_domain(structure, (*map(tuple, leaves),), tuple(mu), tuple(domains))
@@ -63,7 +60,7 @@ def _best_domain(structure: Any, leaves: Any, mu: Any, domains: Any) -> Domain |
 
 
 @double_precision
-def check_total(family: "Family", eta: np.ndarray, own_tails: bool) -> None:
+def check_total(family: Any, eta: np.ndarray, own_tails: bool) -> None:
     """Refuse a density whose total is not 1, or which disagrees with the family's own tails.
 
     Of many rows, a spread over the range of the predictor and of each parameter is tried.
@@ -93,7 +90,7 @@ def check_total(family: "Family", eta: np.ndarray, own_tails: bool) -> None:
             )
 
 
-def not_normalised(family: "Family", finding: str) -> InputError:
+def not_normalised(family: Any, finding: str) -> InputError:
     return InputError(
         f"This needs {family.name} to be a distribution, but its total probability {finding}. "
         "Include every constant in the log density. If it has them, declare its responses in the "

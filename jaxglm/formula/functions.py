@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm.errors import PrecisionWarning, warn
 from jaxglm.formula.columns import Column, read_column
 from jaxglm.formula.size import check_size
 
@@ -225,9 +226,21 @@ def _first_aid(x: Any, kind: str, _state: Any = None) -> Any:
     raise ValueError("kind must be 'amount', 'count', 'proportion' or 'percent'")
 
 
-def _boxcox(x: Any, power: float) -> Any:
+@stateful_transform
+def _boxcox(x: Any, power: float, *, _state: Any) -> Any:
     log = np.log(np.asarray(x, float))
-    return log if power == 0 else np.expm1(power * log) / power
+    if power == 0:
+        return log
+    if "swamped" not in _state:
+        _state["swamped"] = bool(np.size(log) and np.nanmax(power * log) < np.log(1e-9))
+        if _state["swamped"]:
+            message = (
+                f"To the power {power:g} these values vanish beside the 1 that boxcox subtracts, "
+                "so that constant is left out. Only the intercept changes. To keep it, divide the "
+                "values by their typical size."
+            )
+            warn(message, PrecisionWarning)
+    return (np.exp if _state["swamped"] else np.expm1)(power * log) / power
 
 
 _SAME_AS_NUMPY = "abs ceil cos exp exp2 expm1 floor log10 log1p log2 round sign sin sqrt tan tanh"

@@ -1,19 +1,27 @@
 """Analysis of deviance: terms in sequence, nested fits, and single terms dropped or added."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
+from itertools import chain, pairwise
 
 import numpy as np
 import pandas as pd
 
 from jaxglm._runtime import double_precision
 from jaxglm.errors import FitWarning, InputError, warn
-from jaxglm.inference.likelihood_ratio import Comparison, Score, compare, criterion_for
-from jaxglm.inference.nesting import check_nested, check_testable
+from jaxglm.inference.likelihood_ratio import Comparison, Score, compare
+from jaxglm.inference.nesting import check_nested
 from jaxglm.inference.result import check_test, uses_f
-from jaxglm.inference.terms import fit_with_added, fit_with_only, terms_to_add, terms_to_drop
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.inference.terms import (
+    fit_with_added,
+    fit_with_only,
+    fit_within,
+    terms_to_add,
+    terms_to_drop,
+)
+from jaxglm.inference.wald import term_test
+from jaxglm.results.fit import Fit, fitted_of
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.held import criterion_for
 
 _UNTESTED = Comparison(np.nan, np.nan, np.nan, np.nan)
 
@@ -24,7 +32,8 @@ def anova(*fits: Fit, test: str | None = None) -> pd.DataFrame:
 
     GLMs are compared by their drop in deviance, divided by the largest model's dispersion. Where
     a variance parameter is estimated, and for other models, the statistic is twice the gain in
-    log-likelihood or EQL, with all parameters estimated anew in each model.
+    log-likelihood or EQL, with all parameters estimated anew in each model. Firth fits compare
+    their penalised likelihood. The terms of a fit that has no likelihood get Wald tests.
 
     Parameters
     ----------
@@ -45,16 +54,16 @@ def anova(*fits: Fit, test: str | None = None) -> pd.DataFrame:
     """
     if not fits:
         raise InputError("anova needs a fit, or several nested fits.")
-    test = _check(fits, test)
+    tested, test = _checked(fits), check_test(test)
     if len(fits) > 1:
-        return _nested(fits, test)
-    (fit,), criterion = fits, criterion_for(*fits)
-    terms = list(fit._frame.predictor.terms)
+        return _nested(tested, test)
+    (fitted,), terms = tested, list(tested[0].frame.predictor.terms)
     labels = ["<null>", *terms]
-    scores = [
-        Score.of(fit_with_only(fit, terms[:count]), criterion, label)
-        for count, label in enumerate(labels)
-    ]
+    steps = (fit_with_only(fitted, terms[:count]) for count in range(len(labels)))
+    if not fitted.can("likelihood ratio"):
+        return _wald_table(zip(labels, steps, strict=True), test)
+    criterion = criterion_for(fitted)
+    scores = [Score.of(step, criterion, label) for step, label in zip(steps, labels, strict=True)]
     rows = _in_sequence(scores, [False] * len(terms), test)
     return pd.DataFrame(rows, pd.Index(labels, name="term"))
 
@@ -78,15 +87,17 @@ def drop1(
         The row ``<none>`` for the fit itself, then one for the model without each term, with the
         columns of `anova`.
     """
-    test = _check([fit], test)
-    predictor, criterion = fit._frame.predictor, criterion_for(fit)
+    (fitted,), test = _checked([fit]), check_test(test)
+    predictor, criterion = fitted.frame.predictor, criterion_for(fitted)
     dropped = terms_to_drop(predictor, terms)
-    full = Score.of(fit, criterion, "the whole model")
+    if not fitted.can("likelihood ratio"):
+        return _wald_table([(term, fitted) for term in ("<none>", *dropped)], test)
+    full = Score.of(fitted, criterion, "the whole model")
     as_f = uses_f(test, full.df_dispersion)
     rows = [_row(full, _UNTESTED, as_f)]
     for term in dropped:
         rest = [other for other in predictor.terms if other != term]
-        score = Score.of(fit_with_only(fit, rest), criterion, f"the model without {term}")
+        score = Score.of(fit_with_only(fitted, rest), criterion, f"the model without {term}")
         rows.append(_row(score, compare(score, full, full, as_f), as_f))
     return pd.DataFrame(rows, pd.Index(["<none>", *dropped], name="term"))
 
@@ -110,42 +121,61 @@ def add1(fit: Fit, terms: str | Sequence[str], *, test: str | None = None) -> pd
         The row ``<none>`` for the fit itself, then one for the model with each term, with the
         columns of `anova`.
     """
-    test = _check([fit], test)
-    criterion, added = criterion_for(fit), terms_to_add(fit._frame, terms)
-    base = Score.of(fit, criterion, "the model itself")
+    (fitted,), test = _checked([fit]), check_test(test)
+    added = (fit_with_added(fitted, term) for term in terms_to_add(fitted.frame, terms))
+    if not fitted.can("likelihood ratio"):
+        return _wald_table(chain([("<none>", fitted)], added), test)
+    criterion = criterion_for(fitted)
+    base = Score.of(fitted, criterion, "the model itself")
     as_f = uses_f(test, base.df_dispersion)
-    labels, rows = ["<none>"], [_row(base, _UNTESTED, as_f)]
-    for parts in added:
-        term, larger = fit_with_added(fit, parts)
+    rows = {"<none>": _row(base, _UNTESTED, as_f)}
+    for term, larger in added:
         score = Score.of(larger, criterion, f"the model with {term}")
-        labels.append(term)
-        rows.append(_row(score, compare(base, score, score, as_f), as_f))
-    return pd.DataFrame(rows, pd.Index(labels, name="term"))
+        if criterion == "penalized_loglik":
+            base = Score.of(fit_within(fitted, larger), criterion, "the model itself")
+        rows[term] = _row(score, compare(base, score, score, as_f), as_f)
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"))
 
 
-def _check(fits: Sequence[Fit], test: str | None) -> str | None:
-    for fit in fits:
-        check_testable(fit)
-    if any(isinstance(f, GLMFit) and f._cov.kind not in ("expected", "observed") for f in fits):
+def _checked(fits: Sequence[Fit]) -> list[Fitted]:
+    tested = [fitted_of(fit, "response") for fit in fits]
+    for fitted in tested:
+        if len(fits) > 1 or not fitted.can("wald"):
+            fitted.require("likelihood ratio", "There is no likelihood-ratio test for this fit.")
+    if any(fitted.cov.is_sandwich and fitted.can("likelihood ratio") for fitted in tested):
         message = (
             "Likelihood-ratio tests trust the model's variance and independent rows; they ignore "
             "the fit's robust covariance. wald_test uses it."
         )
         warn(message, FitWarning)
-    return check_test(test)
+    return tested
 
 
-def _nested(fits: Sequence[Fit], test: str | None) -> pd.DataFrame:
-    order = sorted(range(len(fits)), key=lambda k: fits[k]._n_parameters)
+def _wald_table(steps: Iterable[tuple[str, Fitted]], test: str | None) -> pd.DataFrame:
+    """Where there is no likelihood: each term's Wald test, in a fit that has the term."""
+    rows: dict[str, dict[str, float]] = {}
+    for term, fitted in steps:
+        rows[term] = {"df_resid": fitted.df_resid}
+        if len(rows) > 1:
+            result = term_test(fitted, term, test)
+            name = "F" if result.distribution == "F" else "chi2"
+            rows[term] |= {"df": np.ravel(result.df)[0], name: result.statistic, "p": result.pvalue}
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"))
+
+
+def _nested(fits: Sequence[Fitted], test: str | None) -> pd.DataFrame:
+    order = sorted(range(len(fits)), key=lambda k: fits[k].n_parameters)
     fits = [fits[k] for k in order]
     on_bound = [check_nested(small, large) for small, large in pairwise(fits)]
-    criterion = criterion_for(*reversed(fits))
+    criterion, formulas = criterion_for(*reversed(fits)), [fit.frame.formula for fit in fits]
+    if criterion == "penalized_loglik":
+        fits = [fit_within(fit, fits[-1]) for fit in fits]
     scores = [Score.of(f, criterion, f"model {k + 1}") for k, f in zip(order, fits, strict=True)]
     table = pd.DataFrame(_in_sequence(scores, on_bound, test), pd.Index(order, name="model") + 1)
     if len({fit.family.name for fit in fits}) > 1:
         table.insert(0, "family", [fit.family.name for fit in fits])
-    if any(fit.formula for fit in fits):
-        table.insert(0, "formula", [fit.formula for fit in fits])
+    if any(formulas):
+        table.insert(0, "formula", formulas)
     return table
 
 

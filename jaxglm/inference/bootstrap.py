@@ -13,9 +13,11 @@ from jaxglm._runtime import double_precision, lazy
 from jaxglm.engine.seeds import entropy_of
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import ConvergenceWarning, InputError, PrecisionWarning, warn
-from jaxglm.inference.resampling import Simulations, Units, check_resampling, cluster_codes
-from jaxglm.models.base import Fit, critical_value
-from jaxglm.models.summary import Summary
+from jaxglm.inference.resampling import Simulations, Units, cluster_codes
+from jaxglm.results.estimates import critical_value
+from jaxglm.results.fit import Fit, converged_of
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.summary import Summary
 
 Statistic = Callable[[pd.DataFrame], Any]
 
@@ -39,7 +41,7 @@ def bootstrap(
         Draw rows, draw whole clusters, or draw responses from the fitted distribution. By default
         "clusters" if there are any, else "cases".
     cluster : column name or array, optional
-        By default that of the fit.
+        By default that of the fit, or the groups of a random intercept or a mixture.
     statistic : function, optional
         Takes a DataFrame with a column for each parameter, and returns a value for each of its
         rows, or a dict or DataFrame of several: ``lambda b: -b["Intercept"] / b["dose"]``.
@@ -49,20 +51,24 @@ def bootstrap(
     mesh : jax.sharding.Mesh, optional
         Spreads each chunk of refits over its devices.
     """
-    check_resampling(fit, "bootstrap")
+    fitted = converged_of(fit, "for bootstrap to start from").at_maximum()
     replicates, entropy = check_count("replicates", replicates, least=2), entropy_of(seed)
-    size = 32 * replicates * (len(fit._estimates) + 2)
+    size = 32 * replicates * (len(fitted.estimates) + 2)
     check_memory(f"{replicates:,} replicates", size, "Some thousands are enough for an interval.")
     check_choice("method", method, ["cases", "clusters", "parametric", None])
     if cluster is not None and method not in (None, "clusters"):
         raise InputError(f"cluster= goes with method='clusters', not with {method!r}.")
-    clusters = cluster_codes(fit, cluster, "cluster") if method in (None, "clusters") else None
+    clusters = cluster_codes(fitted, cluster, "cluster") if method in (None, "clusters") else None
     if method == "clusters" and clusters is None:
         raise InputError("method='clusters' needs cluster=, a column name or an array.")
+    if method == "cases":
+        fitted.require("independent rows", "Use method='clusters'.")
     method = method or ("cases" if clusters is None else "clusters")
-    scheme = Simulations(fit, entropy) if method == "parametric" else Units(fit, clusters, entropy)
+    scheme = (
+        Simulations(fitted, entropy) if method == "parametric" else Units(fitted, clusters, entropy)
+    )
     with spread_over(mesh):
-        result = Bootstrap(fit, method, scheme, replicates, statistic)
+        result = Bootstrap(fitted, method, scheme, replicates, statistic)
     for note in result._notes():
         warn(note, ConvergenceWarning)
     return result
@@ -79,14 +85,15 @@ class Bootstrap:
 
     def __init__(
         self,
-        fit: Fit,
+        fit: Fitted,
         method: str,
         scheme: Units | Simulations,
         count: int,
         statistic: Statistic | None,
     ) -> None:
-        self.fit, self.method, self._scheme, self._statistic = fit, method, scheme, statistic
-        self._estimate = self._evaluate(fit._estimates.to_numpy()[None]).iloc[0]
+        self._fitted = fit
+        self.fit, self.method, self._scheme, self._statistic = fit.fit, method, scheme, statistic
+        self._estimate = self._evaluate(fit.estimates.to_numpy()[None]).iloc[0]
         refits = scheme.refits(count)
         self._replicates, self._status = self._evaluate(refits.found), refits.status
 
@@ -129,7 +136,7 @@ class Bootstrap:
             further refits.
         """
         check_choice("kind", kind, ["percentile", "bca"])
-        self.fit._require("wald")
+        self._fitted.require("wald")
         table, coarse = self._intervals(level, kind)
         if coarse:
             message = (
@@ -142,7 +149,7 @@ class Bootstrap:
     def summary(self) -> Summary:
         """Bias, standard errors and 95% percentile intervals, for a terminal or a notebook."""
         table = pd.concat([self.estimate, self.bias, self.se], axis=1)
-        if not self.fit._no_wald:
+        if self._fitted.can("wald"):
             table[["2.5%", "97.5%"]] = self._intervals(0.95, "percentile")[0].to_numpy()
         facts = {"Method": self.method, "Replicates": f"{len(self._status):,}"}
         return Summary("Bootstrap", facts, {"Percentile intervals": table}, {}, self._notes())
@@ -192,7 +199,7 @@ class Bootstrap:
 
     def _evaluate(self, estimates: np.ndarray) -> pd.DataFrame:
         """The statistic at each row of parameters; NaN at those that are all NaN."""
-        table = pd.DataFrame(estimates, columns=self.fit._estimates.index, copy=True)
+        table = pd.DataFrame(estimates, columns=self._fitted.estimates.index, copy=True)
         if self._statistic is None:
             return table
         if not callable(self._statistic):

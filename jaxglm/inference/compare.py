@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fit import Fit, fitted_of
+from jaxglm.results.fitted import Fitted
 
 
 def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
@@ -22,9 +22,10 @@ def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
     responses, and both be probabilities or both densities, or EQL with the same kind of dispersion.
     A fit that did not converge has neither. Coefficients are on the scale of each fit's link.
     """
-    everything = [*fits, *named.values()]
+    everything: list[Any] = [*fits, *named.values()]
     if not everything or not all(isinstance(fit, Fit) for fit in everything):
         raise InputError("Pass fitted models, as in compare(first, second) or compare(old=first).")
+    everything = [fitted_of(fit, "response") for fit in everything]
     labels = [f"{fit.family.name}, {fit.family.link.name}" for fit in fits]
     repeats = Counter(labels)
     labels = [f"{k}: {label}" if repeats[label] > 1 else label for k, label in enumerate(labels, 1)]
@@ -43,16 +44,16 @@ def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.MultiIndex.from_tuples(keys), [*labels, *named])
 
 
-def _entries(fit: Fit, which: str) -> list[tuple[int, tuple[str, str], Any]]:
+def _entries(fit: Fitted, which: str) -> list[tuple[int, tuple[str, str], Any]]:
     entries: list[tuple[int, tuple[str, str], Any]] = []
-    errors = fit._standard_errors().to_numpy()
-    for position, (name, estimate) in enumerate(fit._estimates.items()):
-        section = int(position >= fit._n_coef)
+    errors = fit.se.to_numpy()
+    for position, (name, estimate) in enumerate(fit.estimates.items()):
+        section = int(position >= fit.n_coef)
         entries += [
             (section, (name, "estimate"), estimate),
             (section, (name, "se"), errors[position]),
         ]
-    if isinstance(fit, GLMFit):
+    if fit.glm is not None:
         scaled = fit.deviance / fit.dispersion if fit.dispersion > 0 else np.nan
         measures = {
             "dispersion": fit.dispersion,
@@ -67,35 +68,30 @@ def _entries(fit: Fit, which: str) -> list[tuple[int, tuple[str, str], Any]]:
     return entries
 
 
-def _measure(fit: Fit) -> str:
+def _measure(fit: Fitted) -> str:
     """What the likelihood is made of. A density changes with the units of y; a probability not."""
     if fit.family.discrete:
         return "probabilities"
     atoms = (
-        not fit._frame.response.is_censored
-        and fit.family.support.on_edge(fit._frame.response.values).any()
+        not fit.frame.response.is_censored
+        and fit.family.support.on_edge(fit.frame.response.values).any()
     )
     return "densities and zeros" if atoms else "densities"
 
 
-def _convention(fit: Fit) -> str:
-    if fit._frame.extra_predictors or fit.family.dispersion is not None:
+def _convention(fit: Fitted) -> str:
+    if fit.frame.extra_predictors or fit.family.dispersion is not None:
         return "ml"
     return getattr(fit.family, "dispersion_method", "pearson")
 
 
-def _fingerprint(fit: Fit) -> str:
+def _fingerprint(fit: Fitted) -> str:
     """The responses, and whatever makes one of them count more than once."""
-    frame, response = fit._frame, fit._frame.response
-    copies, trials = frame.frequencies, response.trials
-    if fit.family.weights_are == "trials" and trials is None:
-        trials = frame.weights
-    elif fit.family.discrete:
-        copies = copies * frame.weights
-    columns: list[Any] = [response.values, copies]
+    model, response = fit.model, fit.frame.response
+    columns: list[Any] = [response.values, model.copies]
     if response.is_censored:
         columns += [response.lower, response.upper]
-    if fit.family.discrete and trials is not None and (trials != 1).any():
-        columns.append(trials)
+    if fit.family.discrete and (model.weights.shape != 1).any():
+        columns.append(model.weights.shape)
     table = np.array(columns, float) + 0.0
     return hashlib.sha256(table[:, np.lexsort(table)].tobytes()).hexdigest()

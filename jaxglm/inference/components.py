@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxglm._checks import check_count, check_memory
 from jaxglm._devices import map_devices, spread_over, whole_rounds
+from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, progress
 from jaxglm.engine.mixture.driver import STARTS, new_starts
 from jaxglm.engine.mixture.layout import Layout
@@ -20,10 +20,11 @@ from jaxglm.engine.seeds import entropy_of
 from jaxglm.engine.status import Status
 from jaxglm.errors import ConvergenceWarning, InputError, warn
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.censoring import Bounds, censor, limits_of
-from jaxglm.models.mixture.problem import MixtureProblem, Units
-from jaxglm.models.mixture.result import MixtureFit
-from jaxglm.models.response import is_fractional
+from jaxglm.models.mixture.sample import layout_of, sample_of
+from jaxglm.results.censoring import as_recorded, limits_of
+from jaxglm.results.fit import fitted_of
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.response import is_fractional
 
 #: Data sets in one batch of refits.
 _BATCH = 20
@@ -35,8 +36,8 @@ _AT_THE_TOP = (
 
 
 @double_precision
-def compare_components(fit: MixtureFit, components: Iterable[int] | None = None) -> pd.DataFrame:
-    """Fit the same mixture with other numbers of components, and tabulate their criteria.
+def compare_components(fit: Any, components: Iterable[int] | None = None) -> pd.DataFrame:
+    """Fitted the same mixture with other numbers of components, and tabulate their criteria.
 
     Parameters
     ----------
@@ -49,7 +50,8 @@ def compare_components(fit: MixtureFit, components: Iterable[int] | None = None)
         By number of components: `parameters`, `loglik`, `aic`, `bic`, `icl` and `status`. Lower
         criteria are better. Where every start collapsed, there are none.
     """
-    _check_fit(fit, "compare_components")
+    fitted = fitted_of(fit, "components")
+    method: Any = fitted.method
     components = range(1, fit.components + 2) if components is None else components
     if not np.iterable(components) or not (
         counts := [check_count("components", k) for k in components]
@@ -57,11 +59,11 @@ def compare_components(fit: MixtureFit, components: Iterable[int] | None = None)
         raise InputError("components must list the numbers to try, such as range(1, 5).")
     rows = {}
     for count in sorted(set(counts)):
-        same = count == fit.components and fit._options.method != "mcem"
-        other = fit if same else fit._with_components(count)
-        figures = np.array([other.loglik, other.aic, other.bic, other.icl])
+        same = count == fit.components and method.exact() is method
+        other = fitted if same else method.with_components(fitted, count)
+        figures = np.array([other.loglik, other.aic, other.bic, other.fit.icl])
         figures *= np.nan if other.status == Status.COLLAPSED else 1
-        rows[count] = (other._n_parameters, *figures, str(other.status))
+        rows[count] = (other.n_parameters, *figures, str(other.status))
         if other.status in (Status.MAX_STEPS, Status.STALLED):
             message = (
                 f"The fit of {count} components did not converge, so its criteria are too high."
@@ -73,7 +75,7 @@ def compare_components(fit: MixtureFit, components: Iterable[int] | None = None)
 
 @double_precision
 def bootstrap_components(
-    fit: MixtureFit,
+    fit: Any,
     *,
     replicates: int = 199,
     starts: int | None = None,
@@ -104,20 +106,20 @@ def bootstrap_components(
         Its p-value is (1 + the replicates that reach the statistic) / (1 + the replicates). Those
         that could not be fitted count in neither, and are reported.
     """
-    _check_fit(fit, "bootstrap_components")
+    fitted = fitted_of(fit, "components")
     replicates, count = check_count("replicates", replicates), fit.components
-    starts = fit._options.starts or STARTS if starts is None else check_count("starts", starts)
+    starts = fitted.options["starts"] or STARTS if starts is None else check_count("starts", starts)
     if not fit.converged:
         raise InputError(
             f"The fit has the status '{fit.status}', so there is no model to draw from."
         )
     # This refuses a larger model that cannot be fitted.
-    options = dataclasses.replace(fit._options, components=count + 1, starts=starts)
+    options: Any = replace(fitted.method, components=count + 1, starts=starts)
     check_memory(f"{replicates:,} replicates", 100 * replicates, "A few hundred are enough.")
-    MixtureProblem.of(fit._frame, fit._problem.family, options)
+    layout_of(fitted.frame, fitted.model, options)
 
     with spread_over(mesh):
-        logliks = _refit_all(fit, replicates, starts, seed, left, right)
+        logliks = _refit_all(fitted, replicates, starts, seed, left, right)
     if not np.isfinite(logliks[1, 0]):
         raise InputError(
             f"No start reached a maximum with {count + 1} components, so there is nothing to test. "
@@ -126,7 +128,7 @@ def bootstrap_components(
     if logliks[0, 0] > fit.loglik + 0.1:
         raise InputError(
             f"The fit is not at the highest maximum: other starts reach a log-likelihood of "
-            f"{logliks[0, 0]:.6g}, against {fit.loglik:.6g}. Fit again with more starts."
+            f"{logliks[0, 0]:.6g}, against {fit.loglik:.6g}. Fitted again with more starts."
         )
     logliks[0, 0] = np.fmax(logliks[0, 0], fit.loglik)
     ratios = np.maximum(2 * (logliks[1] - logliks[0]), 0)
@@ -151,40 +153,30 @@ def bootstrap_components(
 
 
 def _refit_all(
-    fit: MixtureFit, replicates: int, starts: int, seed: Any, left: Any, right: Any
+    fit: Fitted, replicates: int, starts: int, seed: Any, left: Any, right: Any
 ) -> np.ndarray:
     """The log-likelihoods (2, 1 + replicates) of both models, on the real data first."""
-    frame, problem, units = fit._frame, fit._problem, fit._problem.units
-    if is_fractional(units.copies).any():
+    frame, copies, sample = fit.frame, fit.model.copies, fit.prepared.sample
+    if is_fractional(copies).any():
         raise InputError("The bootstrap draws each copy of a row, so it needs whole frequencies.")
-    source = np.repeat(np.arange(frame.n_used), np.rint(units.copies).astype(int))
+    source = np.repeat(np.arange(frame.n_used), np.rint(copies).astype(int))
     limits = [
-        limit[source] for limit in limits_of(frame, fit.family, frame, frame.data, left, right)
+        pad(ends[source]) for ends in limits_of(frame, fit.family, frame, frame.data, left, right)
     ]
-    names = "X", "membership", "offset", "units"
-    taken = {name: jax.tree.map(lambda a: a[source], getattr(problem, name)) for name in names}
-    taken["units"] = Units(taken["units"].weights, np.ones(len(source)), taken["units"].group)
-    layout = problem.layout
+    model, law, layout = fit.model.take(source), fit.law.take(source), sample.layout
+    model = model.with_rows(frequencies=1 / model.weights.multipliers)
     if layout.censoring == "none" and np.isfinite(limits).any():
         layout = dataclasses.replace(layout, censoring="one-sided")
-    real = Bounds(*(column[source] for column in problem.bounds))
-    X, membership, observed = dataclasses.replace(
-        problem, bounds=real, layout=layout, **taken
-    ).sample.padded()
-    rows = dataclasses.replace(fit._rows, **taken)
-
+    X, membership, observed = sample_of(model, layout, sample.membership is not None).padded()
     seeds = np.random.default_rng(entropy_of(seed))
     logliks = []
     with progress(replicates + 1, "bootstrap", "data sets") as advance:
         for first in range(0, replicates + 1, _BATCH):
             size = min(_BATCH, replicates + 1 - first)
-            y = pad(censor(rows.draw(_BATCH, int(seeds.integers(2**62)))[0], *limits)).T.copy()
-            lower, upper = (
-                np.where(y <= pad(limits[0]), -np.inf, y),
-                np.where(y >= pad(limits[1]), np.inf, y),
-            )
+            drawn = law.draw(_BATCH, int(seeds.integers(2**62)), model.groups)[0]
+            lower, upper, y = as_recorded(pad(drawn).T.copy(), *limits)
             if first == 0:
-                lower[0], upper[0], y[0] = map(pad, real)
+                lower[0], upper[0], y[0] = map(pad, model.bounds)
             y[size:] = np.nan
             # Rows of NaN fill the batch up for the devices, and are not fitted.
             extra = (0, whole_rounds(_BATCH) - _BATCH), (0, 0)
@@ -194,7 +186,7 @@ def _refit_all(
             for count in (layout.components, layout.components + 1):
                 own = dataclasses.replace(layout, components=count)
                 batch = new_starts(own, starts if count > 1 else 1, int(seeds.integers(2**62)))
-                shared = X, membership, observed, batch, as_arrays(problem.family)
+                shared = X, membership, observed, batch, as_arrays(model.family)
                 loglik, status = map_devices(_best, (own,), shared, responses)
                 reached = np.where(np.isin(status, _AT_THE_TOP), loglik, np.nan)
                 # If the larger model finds only spikes, the smaller one's maximum is its best.
@@ -208,11 +200,3 @@ def _refit_all(
 def _best(layout: Layout, shared: Any, responses: Any) -> Any:
     X, membership, observed, starts, family = shared
     return best_for_responses(X, membership, observed, responses, starts, family, layout)
-
-
-def _check_fit(fit: Any, function: str) -> None:
-    if not isinstance(fit, MixtureFit):
-        raise InputError(
-            f"{function} takes a fit from jaxglm.mixture, not a {type(fit).__name__}. For a single "
-            "population, fit it with components=1."
-        )

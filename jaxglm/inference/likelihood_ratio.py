@@ -6,25 +6,8 @@ import numpy as np
 
 from jaxglm.engine.status import Status
 from jaxglm.errors import ConvergenceWarning, InputError, warn
-from jaxglm.inference.nesting import estimated_parameters
 from jaxglm.inference.result import upper_tail
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
-
-
-def criterion_for(largest: Fit, *others: Fit) -> str:
-    """The attribute that compares the fits: "deviance", "loglik" or "eql".
-
-    Deviances compare only under one variance function and one way of getting φ.
-    """
-    plain = all(
-        isinstance(fit, GLMFit)
-        and not estimated_parameters(fit)
-        and not fit._frame.extra_predictors
-        and fit.family.dispersion == largest.family.dispersion
-        for fit in (largest, *others)
-    )
-    return "deviance" if plain else "loglik" if largest.family.has_likelihood else "eql"
+from jaxglm.results.fitted import Fitted
 
 
 class Score(NamedTuple):
@@ -41,22 +24,22 @@ class Score(NamedTuple):
     columns: dict[str, float]
 
     @classmethod
-    def of(cls, fit: Fit, criterion: str, label: str) -> "Score":
+    def of(cls, fit: Fitted, criterion: str, label: str) -> "Score":
         # Under separation the estimates are infinite, but the likelihood has reached its supremum.
         reached = fit.converged or fit.status == Status.SEPARATION
         if not reached:
             message = f"The fit for {label} failed ({fit.status}), so its tests are NaN."
             warn(message, ConvergenceWarning)
-        value = getattr(fit, criterion) if reached else np.nan
+        value = fit.measure(criterion) if reached else np.nan
         if reached and np.isnan(value):
             raise InputError(f"The fit for {label} has no {criterion} to compare. Use wald_test.")
-        columns, scale = {"parameters": fit._n_parameters, criterion: value}, (1.0, np.inf)
-        if isinstance(fit, GLMFit) and criterion == "deviance":
+        columns, scale = {"parameters": fit.n_parameters, criterion: value}, (1.0, np.inf)
+        if criterion == "deviance":
             columns = {"df_resid": fit.df_resid, "deviance": value}
-            scale = fit.dispersion if reached else np.nan, fit._df_tests
+            scale = fit.dispersion if reached else np.nan, fit.df_tests
         if fit.family.has_likelihood:
             columns["aic"] = fit.aic if reached else np.nan
-        return cls(criterion, value, fit._n_parameters, *scale, columns)
+        return cls(criterion, value, fit.n_parameters, *scale, columns)
 
 
 class Comparison(NamedTuple):

@@ -4,45 +4,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxglm._checks import listing
-from jaxglm._compile import compiled
+from jaxglm._compile import staged
 from jaxglm.engine.basis import find_basis
 from jaxglm.engine.design import Design
 from jaxglm.engine.padding import pad
 from jaxglm.errors import InputError
 from jaxglm.families import Family, NegativeBinomial
 from jaxglm.families.tweedie import Tweedie
-from jaxglm.formula import ModelFrame
 from jaxglm.formula.predictor import Predictor
-from jaxglm.models.base import Fit, check_fit
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.mixture.problem import varying_columns
-from jaxglm.models.mixture.result import MixtureFit
-from jaxglm.models.response import prior_weights
+from jaxglm.models.mixture.sample import varying_columns
+from jaxglm.results.fitted import Fitted
 
 _USE_AIC = "Models that are not nested can be compared by their aic."
 _TWEEDIE_POWERS = {"Gamma": 2.0, "InverseGaussian": 3.0}
 _PROBES = 4
 
 
-def check_testable(fit: Any) -> None:
-    """Refuse what is not a fit, or does not maximise a likelihood or quasi-likelihood."""
-    check_fit(fit)
-    if reason := fit._no_likelihood_ratio:
-        raise InputError(f"There is no likelihood-ratio test for this fit. {reason}")
-
-
-def estimated_parameters(fit: Fit) -> set[str]:
-    """The names of the family's variance parameters that the fit estimated, other than φ."""
-    names = {parameter.name for parameter in fit.family.parameters} - {"dispersion"}
-    return names & set(fit._estimates.index)
-
-
-def check_nested(small: Fit, large: Fit) -> bool:
+def check_nested(small: Fitted, large: Fitted) -> bool:
     """Refuse unless `small` is `large` under constraints. True if one is on a parameter's bound."""
-    _check_same_data(small._frame, large._frame)
+    _check_same_data(small, large)
     new_intercept, on_bound = _adds_normal_intercept(small, large), _check_family(small, large)
     if not new_intercept:
         _check_same_structure(small, large)
@@ -52,13 +34,13 @@ def check_nested(small: Fit, large: Fit) -> bool:
             "known distribution. Add the random intercept and the family's parameter one at a time."
         )
     _check_columns(small, large)
-    if isinstance(small, MixtureFit) and isinstance(large, MixtureFit):
+    if small.can("components") and large.can("components"):
         _check_mixtures(small, large, on_bound)
     return on_bound or new_intercept
 
 
-def _check_columns(small: Fit, large: Fit) -> None:
-    inner, outer = small._frame, large._frame
+def _check_columns(small: Fitted, large: Fitted) -> None:
+    inner, outer = small.frame, large.frame
     if not _spans(outer.predictor, _probes(inner.predictor)):
         extra = [term for term in inner.predictor.terms if term not in outer.predictor.terms]
         suspects = f" It alone has {listing(extra)}." if extra else ""
@@ -89,14 +71,14 @@ def _check_columns(small: Fit, large: Fit) -> None:
             )
 
 
-def _check_mixtures(small: MixtureFit, large: MixtureFit, on_bound: bool) -> None:
+def _check_mixtures(small: Fitted, large: Fitted, on_bound: bool) -> None:
     inner, outer = (
-        varying_columns(f._frame, f._options.varying, strict=False) for f in (small, large)
+        varying_columns(f.frame, f.options["varying"], strict=False) for f in (small, large)
     )
-    family, shared = small._requested, large._options.shared_dispersion
+    family, shared = small.requested, large.options["shared_dispersion"]
     has_spread = family.dispersion is None or bool(family.estimated)
-    if not _spans(large._frame.predictor, _probes(small._frame.predictor, inner), outer) or (
-        has_spread and shared and not small._options.shared_dispersion
+    if not _spans(large.frame.predictor, _probes(small.frame.predictor, inner), outer) or (
+        has_spread and shared and not small.options["shared_dispersion"]
     ):
         raise InputError(
             "The models are not nested: the larger one's components share something that varies "
@@ -109,13 +91,13 @@ def _check_mixtures(small: MixtureFit, large: MixtureFit, on_bound: bool) -> Non
         )
 
 
-def _adds_normal_intercept(small: Fit, large: Fit) -> bool:
-    ours, theirs = (getattr(fit, "_fixed_structure", {}) for fit in (small, large))
+def _adds_normal_intercept(small: Fitted, large: Fitted) -> bool:
+    ours, theirs = (fit.method.structure for fit in (small, large))
     return theirs.get("distribution") == "normal" and not ours
 
 
-def _name(fit: Fit) -> str:
-    return repr(fit.formula) if fit.formula else f"the fit with {fit._n_coef} columns"
+def _name(fit: Fitted) -> str:
+    return repr(fit.frame.formula) if fit.frame.formula else f"the fit with {fit.n_coef} columns"
 
 
 def _equal(a: Any, b: Any) -> bool:
@@ -125,7 +107,8 @@ def _equal(a: Any, b: Any) -> bool:
     return np.allclose(a, b, rtol=1e-12, atol=1e-14 * size, equal_nan=True)
 
 
-def _check_same_data(a: ModelFrame, b: ModelFrame) -> None:
+def _check_same_data(small: Fitted, large: Fitted) -> None:
+    a, b = small.frame, large.frame
     if a.n_used != b.n_used:
         raise InputError(
             f"The fits use different rows: {a.n_used:,} and {b.n_used:,}. Missing values are the "
@@ -142,7 +125,10 @@ def _check_same_data(a: ModelFrame, b: ModelFrame) -> None:
             f"The fits have different responses: the values or limits of `{a.response.name}` are "
             f"not those of the other fit's `{b.response.name}`. A test needs the same response."
         )
-    if not (_equal(prior_weights(a), prior_weights(b)) and _equal(a.frequencies, b.frequencies)):
+    if not (
+        _equal(small.model.rows.weights, large.model.rows.weights)
+        and _equal(a.frequencies, b.frequencies)
+    ):
         raise InputError("The fits have different weights or frequencies. Give both the same.")
 
 
@@ -151,18 +137,19 @@ def _floats(record: Any, field: str) -> np.ndarray | None:
     return None if values is None else np.asarray(values, float)
 
 
-def _check_same_structure(small: Fit, large: Fit) -> None:
-    ours, theirs = (getattr(fit, "_fixed_structure", {}) for fit in (small, large))
+def _check_same_structure(small: Fitted, large: Fitted) -> None:
+    ours, theirs = (fit.method.structure for fit in (small, large))
     if ours.get("components", 1) != theirs.get("components", 1):
         raise InputError(
             "The fits have different numbers of components. Their likelihood ratio is not "
             "chi-square, because the smaller model leaves parameters of the larger undetermined. "
             "Compare them by their bic, or use jaxglm.bootstrap_components."
         )
-    if type(small) is not type(large) and not all(isinstance(f, GLMFit) for f in (small, large)):
+    kinds = [fit.traits - {"variance", "quasi", "groups"} for fit in (small, large)]
+    if kinds[0] != kinds[1] or ours.keys() != theirs.keys():
         raise InputError(
-            f"A {type(small).__name__} cannot be tested against a {type(large).__name__}. "
-            + _USE_AIC
+            "The fits maximise different kinds of likelihood, so one cannot be tested against the "
+            f"other. Fit both with the same function and options. {_USE_AIC}"
         )
     for key in ours.keys() & theirs.keys():
         if ours[key] != theirs[key]:
@@ -170,13 +157,13 @@ def _check_same_structure(small: Fit, large: Fit) -> None:
                 f"The fits differ in {key}: {ours[key]!r} and {theirs[key]!r}. Give both the same. "
                 + _USE_AIC
             )
-    groups = [fit._frame.extra_columns.get("group") for fit in (small, large)]
+    groups = [fit.frame.extra_columns.get("group") for fit in (small, large)]
     if not _equal(*(None if g is None else pd.factorize(g)[0] for g in groups)):
         raise InputError(f"The fits have different groups. Give both the same group=. {_USE_AIC}")
 
 
-def _check_family(small: Fit, large: Fit) -> bool:
-    inner, outer = small._requested, large._requested
+def _check_family(small: Fitted, large: Fitted) -> bool:
+    inner, outer = small.requested, large.requested
     pair = f"{inner!r} and {outer!r}"
     if isinstance(outer, NegativeBinomial) and inner.name == "Poisson":
         inner = NegativeBinomial(0.0, inner.link)
@@ -234,8 +221,8 @@ def _project(predictor: Predictor, vectors: np.ndarray, keep: np.ndarray | None)
     ]
 
 
-@compiled
-def _projection(design: Design, weights: Array, keep: Array, vectors: Array) -> Array:
+@staged
+def _projection(design: Design, weights: Any, keep: Any, vectors: Any) -> Any:
     basis = find_basis(design, weights, keep)
     working = basis.apply(design)
     return working.matvec(basis.least_squares(working.rmatvec(vectors)))

@@ -12,9 +12,9 @@ from jaxglm._runtime import double_precision, lazy
 from jaxglm.engine.status import Status
 from jaxglm.errors import ConvergenceWarning, InputError, warn
 from jaxglm.families.tweedie import Tweedie
-from jaxglm.inference.profile_refits import Axis, Refits
-from jaxglm.models.base import Fit, check_fit
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fit import Fit, fitted_of
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.held import Axis, Refits
 
 
 @overload
@@ -37,13 +37,12 @@ def profile(fit: Fit, parameter: str | Sequence[str] | None = None) -> "Profile 
     ``profile(fit, "power").conf_int()``, ``profile(fit).conf_int()``,
     ``jaxglm.plot(profile(fit, ["k", "l"]))``
     """
-    check_fit(fit)
-    fit._require("likelihood")
+    fitted = fitted_of(fit, "likelihood ratio").at_maximum()
     if not (fit.converged or fit.status == Status.SEPARATION):
         raise InputError(f"The fit has no maximum to profile from. {fit.status.message}")
-    estimates = fit._estimates
+    estimates = fitted.estimates
     if parameter is None:
-        return JointProfile(fit, list(estimates.dropna().index))
+        return JointProfile(fitted, list(estimates.dropna().index))
     several = isinstance(parameter, Sequence | pd.Index | np.ndarray) and not isinstance(
         parameter, str
     )
@@ -63,7 +62,7 @@ def profile(fit: Fit, parameter: str | Sequence[str] | None = None) -> "Profile 
             raise InputError(f"{name!r} is aliased, so it has no estimate to profile.")
     if not names or len(set(names)) < len(names):
         raise InputError("Name each parameter once, and at least one.")
-    return JointProfile(fit, names) if several else Profile(fit, names[0])
+    return JointProfile(fitted, names) if several else Profile(fitted, names[0])
 
 
 def cutoff(level: float, df: int) -> float:
@@ -82,15 +81,18 @@ class Profile:
     ----------
     parameter : str
     estimate : float
-    criterion : {"loglik", "eql", "deviance"}
+    criterion : {"loglik", "penalized_loglik", "eql", "deviance"}
     """
 
-    def __init__(self, fit: Fit, parameter: str) -> None:
-        self.parameter, self.estimate = parameter, float(fit._estimates[parameter])
+    def __init__(self, fit: Fitted, parameter: str) -> None:
+        self.parameter, self.estimate = parameter, float(fit.estimates[parameter])
         self._refits = Refits(fit, [parameter])
-        self._axis: Axis = self._refits.axes[0]
         self.criterion = self._refits.criterion
         self._seen = {self._axis.centre: 0.0}
+
+    @property
+    def _axis(self) -> Axis:
+        return self._refits.axes[0]
 
     def __repr__(self) -> str:
         lower, upper = self.conf_int()
@@ -113,7 +115,7 @@ class Profile:
             message = f"Refits failed along the profile of {self.parameter}, so an end is NaN."
             warn(message, ConvergenceWarning)
         # The Tweedie likelihood of rounded data is expected to rise again near a power of 1.
-        expected = self.parameter == "power" and isinstance(self._refits.fit.family, Tweedie)
+        expected = self.parameter == "power" and isinstance(self._refits.fitted.family, Tweedie)
         best = min(self._seen, key=lambda u: np.nan_to_num(self._seen[u]))
         if self._seen[best] < -1e-3 and not (expected and best < self._axis.centre):
             message = (
@@ -136,8 +138,8 @@ class Profile:
         else:
             values = _numbers(values)
             points = self._axis.coordinate(values)
-        statistic, fit = self._refits(points[:, None]), self._refits.fit
-        slope = fit.dispersion if isinstance(fit, GLMFit) and self.criterion == "deviance" else -0.5
+        statistic, fit = self._refits(points[:, None]), self._refits.fitted
+        slope = fit.dispersion if self.criterion == "deviance" else -0.5
         criterion = self._refits.best + slope * statistic
         return pd.DataFrame({"value": values, "statistic": statistic, self.criterion: criterion})
 
@@ -217,9 +219,9 @@ class JointProfile:
     estimate : Series
     """
 
-    def __init__(self, fit: Fit, parameters: Sequence[str]) -> None:
+    def __init__(self, fit: Fitted, parameters: Sequence[str]) -> None:
         self.parameters = tuple(parameters)
-        self.estimate = fit._estimates[list(parameters)].rename("estimate")
+        self.estimate = fit.estimates[list(parameters)].rename("estimate")
         self._fit, self._profiles = fit, dict[str, Profile]()
 
     def __repr__(self) -> str:

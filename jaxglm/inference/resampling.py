@@ -1,21 +1,23 @@
 """The ways to draw new data from a fit, each with the influence values that BCa needs."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxglm._compile import compiled
+from jaxglm._compile import staged
 from jaxglm._pytree import replace
 from jaxglm.engine import simulation
+from jaxglm.engine.model import Bounds, Model
 from jaxglm.engine.seeds import stream
 from jaxglm.errors import InputError
-from jaxglm.formula import pad
-from jaxglm.models.base import Fit, check_converged
-from jaxglm.models.batch.refits import Refits, refit_each, take_rows
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.response import is_fractional
+from jaxglm.results.censoring import as_recorded, limits_of
+from jaxglm.results.covariance import of_groups
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.refit import Refits, refit_each
+from jaxglm.results.response import is_fractional
 
 #: With more units than this, the jackknife deletes random groups of them.
 _MOST_DELETIONS = 1000
@@ -32,7 +34,7 @@ class Perturbations(NamedTuple):
 class Units:
     """Draw rows, or whole clusters, with replacement. A replicate is a vector of frequencies."""
 
-    def __init__(self, fit: Fit, clusters: np.ndarray | None, entropy: Any) -> None:
+    def __init__(self, fit: Fitted, clusters: np.ndarray | None, entropy: Any) -> None:
         self.fit, self.clusters, self.entropy = fit, clusters, entropy
         #: How many copies of each unit the data hold.
         self.copies = _copies(fit) if clusters is None else np.ones(clusters.max() + 1, int)
@@ -46,7 +48,7 @@ class Units:
                 return np.bincount(rng.integers(units, size=units), minlength=units)
             return rng.multinomial(total, self.copies / total)
 
-        return self._refit(lambda some: np.array([draw(k) for k in some]), count, "Bootstrap")
+        return self._refit(draw, count, "Bootstrap")
 
     def perturbations(self, count: int) -> Perturbations:
         """The jackknife. BCa takes only its skewness, which survives random grouping."""
@@ -57,64 +59,67 @@ class Units:
             shuffled = stream(self.entropy, 0).permutation(np.repeat(np.arange(units), self.copies))
             members, weights = np.array_split(shuffled, _MOST_DELETIONS), np.ones(_MOST_DELETIONS)
 
-        def remaining(some: np.ndarray) -> np.ndarray:
-            return self.copies - np.array([np.bincount(members[k], minlength=units) for k in some])
+        def remaining(k: int) -> np.ndarray:
+            return self.copies - np.bincount(members[k], minlength=units)
 
         return Perturbations(self._refit(remaining, len(members), "Jackknife").found, weights, -1)
 
-    def _refit(self, counts: Any, number: int, description: str) -> Refits:
-        def frequencies(some: np.ndarray) -> np.ndarray:
-            if self.clusters is None:
-                return counts(some).astype(float)
-            return counts(some)[:, self.clusters] * self.fit._frame.frequencies
+    def _refit(self, counts: Callable[[int], np.ndarray], number: int, description: str) -> Refits:
+        model = self.fit.model
 
-        return refit_each(self.fit, "frequencies", frequencies, number, description)
+        def changed(k: int) -> Model:
+            if self.clusters is None:
+                return model.with_rows(frequencies=counts(k))
+            return model.resampled(counts(k)[self.clusters])
+
+        return refit_each(self.fit, changed, number, description)
 
 
 class Simulations:
-    """Draw new responses from the fitted distribution."""
+    """Draw new responses from the fitted distribution, censored as the data were."""
 
-    def __init__(self, fit: Fit, entropy: Any) -> None:
-        if not isinstance(fit, GLMFit) or not fit.family.has_likelihood:
-            raise InputError(
-                "The parametric bootstrap needs a GLM whose family can draw responses, which a "
-                "quasi family, a family of your own and other models cannot. Use method='cases'."
-            )
-        if not fit.dispersion > 0:
+    def __init__(self, fit: Fitted, entropy: Any) -> None:
+        fit.require("distribution", "The parametric bootstrap draws responses. Use method='cases'.")
+        if not np.all(fit.dispersion > 0):
             raise InputError("The fit has no positive dispersion, so there is nothing to draw.")
-        self.fit, self.entropy = _one_row_for_each_copy(fit), entropy
-        self.weights = self.fit._whole(self.fit._distribution_weights)
+        frame, copies = fit.frame, _copies(fit)
+        simulation.check_draws(1, copies.sum())
+        rows, self.entropy, self.limits = np.repeat(np.arange(len(copies)), copies), entropy, None
+        if frame.response.is_censored:
+            limits = limits_of(frame, fit.family, frame, frame.data, None, None)
+            self.limits = [limit[rows] for limit in limits]
+        self.fit = fit if (copies == 1).all() else fit.with_each_copy(rows)
 
     def refits(self, count: int) -> Refits:
-        def responses(some: np.ndarray) -> np.ndarray:
-            return np.array([self._draw(k) for k in some])
-
-        return refit_each(self.fit, "y", responses, count, "Bootstrap")
+        return refit_each(self.fit, self._draw, count, "Bootstrap", "y")
 
     def perturbations(self, count: int) -> Perturbations:
         """A short way along each replicate's score, whose skewness gives the acceleration."""
-        local = self.fit._local_model()
-        if local is None:
+        local = self.fit.local
+        if local is None or self.fit.glm is None:
             raise InputError(
-                "A parametric BCa interval needs an estimate that is a smooth maximum of a "
+                "A parametric BCa interval needs a GLM whose estimate is a smooth maximum of its "
                 "likelihood. Use kind='percentile', or method='cases'."
             )
         objective, theta, box = local.objective, local.theta, jax.device_get(local.box)
         inside = box.free & (theta > box.lower) & (theta < box.upper)
         hessian = np.asarray(_evaluate(objective, objective.rows.y, theta).hessian)
-        draws = (pad(self._draw(k)) for k in range(count))
+        draws = (self._draw(k).rows.y for k in range(count))
         gradients = np.array([_evaluate(objective, y, theta).gradient for y in draws])[:, inside]
         steps = np.zeros((count, len(theta)))
         steps[:, inside] = -np.linalg.solve(hessian[np.ix_(inside, inside)], gradients.T).T
         return Perturbations(local.to_estimates(theta + 1e-4 * steps), np.full(count, 1 / count), 1)
 
-    def _draw(self, replicate: int) -> np.ndarray:
+    def _draw(self, replicate: int) -> Model:
         fit, seed = self.fit, int(stream(self.entropy, 1 + replicate).integers(2**62))
-        return simulation.draw(fit.family, fit._eta, self.weights, fit.dispersion, 1, seed)[:, 0]
+        y = fit.method.draw(fit, 1, seed)[:, 0]
+        return fit.model.with_bounds(
+            Bounds.at(y) if self.limits is None else as_recorded(y, *self.limits)
+        )
 
 
-def _copies(fit: Fit) -> np.ndarray:
-    frame = fit._frame
+def _copies(fit: Fitted) -> np.ndarray:
+    frame = fit.frame
     if (fractional := is_fractional(frame.frequencies)).any():
         raise InputError(
             "The bootstrap draws each copy of a row, but the frequency is not a whole number in "
@@ -123,41 +128,20 @@ def _copies(fit: Fit) -> np.ndarray:
     return np.rint(frame.frequencies).astype(int)
 
 
-def _one_row_for_each_copy(fit: GLMFit) -> GLMFit:
-    copies = _copies(fit)
-    if (copies == 1).all():
-        return fit
-    simulation.check_draws(1, copies.sum())
-    rows = np.repeat(np.arange(len(copies)), copies)
-    frame = replace(take_rows(fit._frame, rows, fit._y[rows]), frequencies=np.ones(len(rows)))
-    names = [name for name in ("design", "rows", "dispersion_design") if name in vars(fit._problem)]
-    taken = {n: jax.tree.map(lambda a: pad(a[rows]), getattr(fit._problem, n)) for n in names}
-    problem = replace(fit._problem, **taken).with_rows(frequencies=frame.frequencies)
-    return type(fit)(frame, problem, problem.solve(fit._estimates.to_numpy()), fit._cov)
-
-
-@compiled
+@staged
 def _evaluate(objective: Any, y: Any, theta: Any) -> Any:
     return replace(objective, rows=replace(objective.rows, y=y)).evaluate(theta)
 
 
-def check_resampling(fit: Any, function: str) -> None:
-    """Refuse what is not a converged fit to independent rows."""
-    check_converged(fit, f"for {function} to start from")
-    if "group" in fit._frame.extra_columns:
-        raise InputError(
-            f"{function} reweights rows, which would not keep the groups of this model apart. Use "
-            "jaxglm.profile, or fit jaxglm.glm and resample its clusters."
-        )
-
-
-def cluster_codes(fit: Fit, given: Any, role: str) -> np.ndarray | None:
-    """Each used row's cluster, from 0: by `given`, or else by the fit's own ``cluster=``."""
-    frame = fit._frame
-    labels = frame.extra_columns.get("cluster") if given is None else frame.column(given, role)
+def cluster_codes(fit: Fitted, given: Any, role: str) -> np.ndarray | None:
+    """Each used row's cluster, from 0: by `given`, or else the fit's own clusters or groups."""
+    frame, groups = fit.frame, fit.model.groups
+    labels = (
+        frame.extra_columns.get("cluster", groups) if given is None else frame.column(given, role)
+    )
     if labels is None:
         return None
     codes = pd.factorize(labels)[0]
     if codes.max() == 0:
         raise InputError(f"{role} has the same value in every row, but at least two are needed.")
-    return codes
+    return codes if groups is None else of_groups(codes, groups)[groups]

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from jaxglm.errors import FitWarning, InputError, warn
-from jaxglm.models.summary import Summary, number
+from jaxglm.results.summary import Summary, number
 
 _TESTS = {"f": "F"} | dict.fromkeys(["chi-square", "chisq", "chi2", "lrt"], "chi-square")
 

@@ -7,18 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxglm._checks import listing
-from jaxglm._pytree import replace
-from jaxglm.engine.design import Design
 from jaxglm.errors import InputError
 from jaxglm.formula import ModelFrame
 from jaxglm.formula.expressions import Term, column_expression, term_code
 from jaxglm.formula.predictor import Predictor
 from jaxglm.formula.syntax import parse_formula
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
-
-# Designs are widened to a multiple of this, unless a fit costs more than compiling it.
-_WIDTH_STEP, _MOST_WIDENED_ENTRIES = 16, 2_000_000
+from jaxglm.results.fitted import Fitted
 
 
 def terms_to_drop(predictor: Predictor, given: Any) -> list[str]:
@@ -42,7 +36,7 @@ def terms_to_drop(predictor: Predictor, given: Any) -> list[str]:
 def terms_to_add(frame: ModelFrame, given: Any) -> list[Term]:
     """Each new term. One that contains another new term must wait for that."""
     if frame.formula is None:
-        raise InputError("A fit from arrays has no other columns to add. Fit it by formula.")
+        raise InputError("A fit from arrays has no other columns to add. Fitted it by formula.")
     present = set(frame.predictor.term_factors.values())
     found: dict[Any, Any] = {}
     for text in _texts(given):
@@ -55,45 +49,36 @@ def terms_to_add(frame: ModelFrame, given: Any) -> list[Term]:
     return list(found.values())
 
 
-def fit_with_only(fit: Fit, terms: Sequence[str]) -> Fit:
+def fit_with_only(fit: Fitted, terms: Sequence[str]) -> Fitted:
     """The fit again, silently, with its intercept and offset and some of its terms."""
-    predictor = fit._frame.predictor
+    predictor = fit.frame.predictor
     if len(terms) == len(predictor.terms):
         return fit
-    if not isinstance(fit, GLMFit):
-        return _refit(fit, fit._frame.with_terms(predictor.parsed[term] for term in terms))
-    keep = fit._problem.keep.copy()
+    if fit.glm is None:
+        return fit.with_frame(fit.frame.with_terms(predictor.parsed[term] for term in terms))
+    keep = fit.model.keep.copy()
     for term in predictor.terms.keys() - terms:
         keep[list(predictor.terms[term])] = False
-    return _solve(fit, fit._frame, keep=keep)
+    return fit.with_columns(keep)
 
 
-def fit_with_added(fit: Fit, term: Term) -> tuple[str, Fit]:
-    """The new term's name, and the fit with it. Only its measures of fit may be used."""
-    old = fit._frame.predictor
-    frame = fit._frame.with_terms([*old.parsed.values(), term])
+def fit_with_added(fit: Fitted, term: Term) -> tuple[str, Fitted]:
+    """The new term's name, and the fit with it."""
+    old = fit.frame.predictor
+    frame = fit.frame.with_terms([*old.parsed.values(), term])
     (name,) = frame.predictor.terms.keys() - old.terms.keys()
-    if not isinstance(fit, GLMFit):
-        return name, _refit(fit, frame)
-    design = frame.predictor.padded
-    n, p = design.shape
-    if design.codes is None and n * p <= _MOST_WIDENED_ENTRIES:
-        design = Design(np.pad(design.numeric, [(0, 0), (0, -p % _WIDTH_STEP)]))
-    return name, _solve(fit, frame, design=design, keep=np.arange(design.shape[1]) < p)
+    return name, fit.with_frame(frame)
 
 
-def _solve(fit: GLMFit, frame: ModelFrame, **changes: Any) -> GLMFit:
-    problem = replace(fit._problem, **changes)
-    return type(fit)(frame, problem, problem.solve(), fit._cov)
-
-
-def _refit(fit: Fit, frame: ModelFrame) -> Fit:
-    if not hasattr(fit, "_with_frame"):
+def fit_within(small: Fitted, large: Fitted) -> Fitted:
+    """The smaller GLM as the larger one with columns held at 0, so that both have one penalty."""
+    ours, theirs = small.frame.predictor.columns, large.frame.predictor.columns
+    if not (set(ours) <= set(theirs) and np.array_equal(small.frame.offset, large.frame.offset)):
         raise InputError(
-            f"A {type(fit).__name__} cannot be refitted term by term. Fit the models yourself and "
-            "pass them all to anova, or use wald_test."
+            "Firth's penalty depends on the design, so the smaller model must be the larger one "
+            "without some of its columns. Write it that way, or use wald_test."
         )
-    return fit._with_frame(frame)
+    return large if small is large else large.with_columns(np.isin(theirs, ours))
 
 
 def _texts(given: Any) -> list[str]:

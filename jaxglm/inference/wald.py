@@ -14,9 +14,8 @@ from jaxglm.errors import FitWarning, InputError, warn
 from jaxglm.inference import hypotheses
 from jaxglm.inference.hypotheses import Hypothesis
 from jaxglm.inference.result import HypothesisTest, check_test, upper_tail, uses_f
-from jaxglm.models.base import Fit, check_fit
-from jaxglm.models.covariance import square_root
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fit import Fit, fitted_of
+from jaxglm.results.fitted import Fitted
 
 _RANGES = {
     "dispersion": (0, np.inf),
@@ -49,54 +48,65 @@ def wald_test(
         Its `df` does not count equations that follow from the others. Its `table` has the
         `estimate`, `se` and hypothesised `value` of each row of R θ.
     """
-    check_fit(fit)
-    fit._require("wald")
-    test, names = check_test(test), list(fit._estimates.index)
-    matrix, values, notes = _estimable(fit, _read(fit, hypothesis, value, names), names)
+    fitted = fitted_of(fit, "wald")
+    return _test(fitted, _read(fitted, hypothesis, value, list(fitted.estimates.index)), test)
+
+
+def term_test(fit: Fitted, term: str, test: str | None = None) -> HypothesisTest:
+    """The test that all coefficients of a term are 0."""
+    names = list(fit.estimates.index)
+    matrix = np.eye(len(names))[_term_positions(fit, names)[term]]
+    return _test(fit, Hypothesis(matrix, np.zeros(len(matrix)), np.ones(len(matrix), bool)), test)
+
+
+def _test(fit: Fitted, hypothesis: Hypothesis, test: str | None) -> HypothesisTest:
+    test, names = check_test(test), list(fit.estimates.index)
+    matrix, values, notes = _estimable(fit, hypothesis, names)
     used = np.asarray(matrix.any(axis=0))
-    estimates = matrix[:, used] @ fit._estimates.to_numpy()[used]
-    root = _covariance_root(fit, used)
+    estimates = matrix[:, used] @ fit.estimates.to_numpy()[used]
+    # A root still tells nearly collinear columns apart where the covariance does not.
+    root = fit.root[used]
     labels = [hypotheses.describe(row, names) for row in matrix]
     se = np.linalg.norm(matrix[:, used] @ root, axis=1)
 
     rows = _independent_rows(matrix[:, used], values)
     chi2 = _squared_distance((estimates - values)[rows], matrix[rows][:, used] @ root)
-    df, as_f = len(rows), uses_f(test, fit._df_tests)
+    df, as_f = len(rows), uses_f(test, fit.df_tests)
     if not fit.converged:
         notes.append(f"The fit did not converge ({fit.status}), so this test is not reliable.")
         warn(notes[-1], FitWarning)
     return HypothesisTest(
         "Wald test",
         chi2 / df if as_f else chi2,
-        upper_tail(chi2, df, fit._df_tests if as_f else np.inf),
+        upper_tail(chi2, df, fit.df_tests if as_f else np.inf),
         null=", ".join(f"{label} = {v:g}" for label, v in zip(labels, values, strict=True)),
         distribution="F" if as_f else "chi-square",
-        df=(df, fit._df_tests) if as_f else df,
-        details={"Covariance": str(fit._cov)} if type(fit) is GLMFit else {},
+        df=(df, fit.df_tests) if as_f else df,
+        details={"Covariance": str(fit.cov)} if fit.is_plain_glm or fit.cov.is_sandwich else {},
         table=pd.DataFrame({"estimate": estimates, "se": se, "value": values}, labels),
         notes=notes,
     )
 
 
-def _read(fit: Fit, given: Any, value: Any, names: Sequence[str]) -> Hypothesis:
+def _read(fit: Fitted, given: Any, value: Any, names: Sequence[str]) -> Hypothesis:
     if isinstance(given, list | tuple | pd.Index) and {type(item) for item in given} == {str}:
         given = ", ".join(given)
     if not isinstance(given, str):
-        return hypotheses.from_matrix(given, value, names, fit._n_coef)
+        return hypotheses.from_matrix(given, value, names, fit.n_coef)
     if value is not None:
         raise InputError("value= goes with a matrix. In text, write the value as in 'a = 1'.")
     return hypotheses.from_text(given, names, _term_positions(fit, names))
 
 
-def _term_positions(fit: Fit, names: Sequence[str]) -> dict[str, list[int]]:
+def _term_positions(fit: Fitted, names: Sequence[str]) -> dict[str, list[int]]:
     """Where each term's coefficients stand among the estimates. b:a names a:b too."""
-    predictor = fit._frame.predictor
+    predictor = fit.frame.predictor
     terms: dict[str, list[int]] = {}
     known = set(predictor.columns)
     names = [name if name in known else _without_component(name) for name in names]
     for term, columns in predictor.terms.items():
         wanted = {predictor.columns[j] for j in columns}
-        positions = [j for j, name in enumerate(names[: fit._n_coef]) if name in wanted]
+        positions = [j for j, name in enumerate(names[: fit.n_coef]) if name in wanted]
         factors = predictor.term_factors[term]
         spellings = map(":".join, permutations(factors)) if len(factors) <= 4 else []
         terms |= dict.fromkeys([term, *spellings], positions)
@@ -109,13 +119,13 @@ def _without_component(name: str) -> str:
 
 
 def _estimable(
-    fit: Fit, hypothesis: Hypothesis, names: Sequence[str]
+    fit: Fitted, hypothesis: Hypothesis, names: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """R and r without a term's aliased columns. Refuse what has no Wald test."""
     matrix, values, from_term = hypothesis
-    for name in fit._estimates.index[fit._estimates.index.duplicated(False) & matrix.any(axis=0)]:
+    for name in fit.estimates.index[fit.estimates.index.duplicated(False) & matrix.any(axis=0)]:
         raise InputError(f"Both a column and a parameter are called {name!r}. Rename the column.")
-    aliased, notes = fit._estimates.isna().to_numpy(), []
+    aliased, notes = fit.estimates.isna().to_numpy(), []
     touched = matrix[:, aliased].any(axis=1)
     if touched.any():
         which = listing([names[j] for j in np.flatnonzero(aliased & matrix.any(axis=0)).tolist()])
@@ -126,7 +136,7 @@ def _estimable(
             )
         matrix, values = matrix[~touched], values[~touched]
         notes.append(f"Aliased columns are not part of the test: {which}.")
-    unknown = matrix.any(axis=0) & ~np.isfinite(np.diag(fit._covariance))
+    unknown = matrix.any(axis=0) & ~np.isfinite(np.diag(fit.covariance))
     if unknown.any():
         which = listing([names[j] for j in np.flatnonzero(unknown).tolist()])
         raise InputError(
@@ -137,21 +147,12 @@ def _estimable(
     for row, value in zip(matrix, values, strict=True):
         j, *others = np.flatnonzero(row).tolist()
         lower, upper = bounds.get(_without_component(names[j]), (-np.inf, np.inf))
-        if j >= fit._n_coef and not others and not lower < value / row[j] < upper:
+        if j >= fit.n_coef and not others and not lower < value / row[j] < upper:
             raise InputError(
                 f"{names[j]} = {value / row[j]:g} is not inside the parameter's range, so a Wald "
                 "test does not hold. Pass the fits with and without this constraint to anova."
             )
     return matrix, values, notes
-
-
-def _covariance_root(fit: Fit, used: np.ndarray) -> np.ndarray:
-    """S, such that S S' is the covariance of the `used` estimates."""
-    p = fit._n_coef
-    if type(fit) is GLMFit and not used[p:].any():
-        # The factors still tell nearly collinear columns apart where their product does not.
-        return fit._root[used[:p]] @ square_root(fit._meat, 1e-13)
-    return square_root(fit._covariance[np.ix_(used, used)], 1e-13)
 
 
 def _independent_rows(matrix: np.ndarray, values: np.ndarray) -> list[int]:

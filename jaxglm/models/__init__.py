@@ -1,0 +1,1 @@
+"""The fitting functions, each with the `Method` that it estimates by."""

@@ -15,9 +15,8 @@ from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
 from jaxglm.formula import frame_without_response
 from jaxglm.formula.table import snapshot
-from jaxglm.models.censoring import censor, check_limits, limit_argument
-from jaxglm.models.intercept.problem import Groups
-from jaxglm.models.response import is_fractional
+from jaxglm.results.censoring import censor, check_limits, limit_argument
+from jaxglm.results.response import is_fractional
 
 
 @double_precision
@@ -103,8 +102,11 @@ def simulate(
         draws, labels = draw_mixture(frame, family, given | spread, n, seed)
     else:
         eta = times(frame.predictor.design, _ordered(coef, frame.predictor.columns)) + frame.offset
+        codes = np.arange(frame.n_used)
+        if group is not None:
+            codes = pd.factorize(frame.extra_columns["group"], sort=True)[0]
         draws = draw_around(
-            *(_completed(family, spread), eta, frame.weights, Groups.of(frame).codes),
+            *(_completed(family, spread), eta, frame.weights, codes),
             *(lambda rng, size: intercept_sd * rng.standard_normal(size), n, seed),
         )
     if (invalid := np.isnan(draws).any(axis=1)).any():

@@ -16,9 +16,9 @@ from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
 from jaxglm.diagnostics.plot_data.variables import read_axis
 from jaxglm.errors import InputError
 from jaxglm.inference.profile import JointProfile, Profile
-from jaxglm.models.base import Fit
 from jaxglm.plots import _estimates, _overview, _paths
 from jaxglm.plots._profile import overview as profile_overview
+from jaxglm.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,9 +10,9 @@ from jaxglm._checks import check_count
 from jaxglm.diagnostics import box_cox_profile
 from jaxglm.diagnostics.plot_data.variables import Axis
 from jaxglm.errors import InputError
-from jaxglm.models.base import critical_value
-from jaxglm.models.intercept.result import RandomInterceptFit
 from jaxglm.plots import _marks, _style
+from jaxglm.results.estimates import critical_value
+from jaxglm.results.fit import fitted_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,8 +39,7 @@ def box_cox(result: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes
 
 def random_effects(fit: Any, *, labels: int = 3, ax: Axes | None = None) -> Axes:
     """The predicted intercepts in ascending order, each ± 2 posterior standard deviations."""
-    if not isinstance(fit, RandomInterceptFit):
-        raise InputError("This plot takes the result of jaxglm.random_intercept.")
+    fitted_of(fit, "intercepts")
     table, ax = fit.random_effects.dropna().sort_values("estimate"), _style.axes(ax)
     estimate, margin = table["estimate"].to_numpy(), 2 * table["sd"].to_numpy()
     x, lower, upper = (
@@ -61,7 +60,7 @@ def random_effects(fit: Any, *, labels: int = 3, ax: Axes | None = None) -> Axes
 
 def mass_points(fit: Any, *, ax: Axes | None = None) -> Axes:
     """The estimated distribution of the intercepts of a fit with ``distribution="npml"``."""
-    if not (isinstance(fit, RandomInterceptFit) and hasattr(fit, "mass_points")):
+    if "components" not in fitted_of(fit, "intercepts").options:
         raise InputError("This plot takes a jaxglm.random_intercept with distribution='npml'.")
     table, ax = fit.mass_points, _style.axes(ax)
     ax.vlines(table["point"], 0, table["mass"], _style.BLUE, linewidth=2)

@@ -10,9 +10,8 @@ from jaxglm.diagnostics.plot_data import trends
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.mixture import distribution
 from jaxglm.diagnostics.plot_data.variables import grid_for, is_lopsided, predict_along, read_axis
-from jaxglm.errors import InputError
-from jaxglm.models.mixture.result import MixtureFit
 from jaxglm.plots import _marks, _style
+from jaxglm.results.fit import fitted_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
 _CENSORED = {"left": "v", "right": "^", "interval": "D"}
 
 
-def components(fit: MixtureFit, variable: str | None = None, *, ax: Axes | None = None) -> Axes:
+def components(fit: Any, variable: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Each component's mean along a variable, over the rows in the colour of their likeliest one.
 
     Censored rows are triangles or diamonds at their bounds. Other variables are held at typical
@@ -33,7 +32,7 @@ def components(fit: MixtureFit, variable: str | None = None, *, ax: Axes | None 
     x = read_axis(frame, frame.variables[0] if variable is None else variable)
     y, grid = trends.response_axis(analysis), grid_for(frame, x)
     y = y._replace(log=fit.family.support.lower == 0 and is_lopsided(y.values))
-    means = predict_along(fit, x, grid, {}, kind="components").to_numpy()
+    means = predict_along(analysis.fit, x, grid, {}, kind="components").to_numpy()
 
     ax, across = _style.axes(ax), _marks.jittered(x)
     # A component's mean may lie beyond the limit at which its rows are drawn.
@@ -43,8 +42,11 @@ def components(fit: MixtureFit, variable: str | None = None, *, ax: Axes | None 
     )
     up = _marks.heights(analysis, y)
     _marks.frame_axes(ax, x._replace(values=across), y._replace(values=np.append(up, shown)))
-    sides, labels = trends.censoring(analysis), fit._posterior.argmax(axis=1)
-    shapes = [("o", fit._bounds.exact), *((_CENSORED[side], mask) for side, mask in sides.items())]
+    sides, labels = trends.censoring(analysis), analysis.fit.posterior.argmax(axis=1)
+    shapes = [
+        ("o", analysis.fit.bounds.exact),
+        *((_CENSORED[side], mask) for side, mask in sides.items()),
+    ]
     for k in range(fit.components):
         for marker, mask in shapes:
             if (own := mask & (labels == k)).any():
@@ -69,14 +71,14 @@ def components(fit: MixtureFit, variable: str | None = None, *, ax: Axes | None 
     return _marks.finish(ax, "Components", x, y)
 
 
-def component_densities(fit: MixtureFit, *, ax: Axes | None = None) -> Axes:
+def component_densities(fit: Any, *, ax: Axes | None = None) -> Axes:
     """A histogram of the exact rows, under the counts that each component and their sum expect.
 
     The curves are those before censoring, averaged over the covariates. Censored rows are marked
     on the axis at their bounds.
     """
     analysis = _analysis(fit)
-    found, ax = distribution(fit), _style.axes(ax)
+    found, ax = distribution(analysis.fit), _style.axes(ax)
     ax.stairs(found.counts, found.edges, fill=True, color=_style.GREY, alpha=0.4)
     line = ".-" if fit.family.discrete else "-"
     for k, expected in enumerate(found.expected.T):
@@ -86,7 +88,7 @@ def component_densities(fit: MixtureFit, *, ax: Axes | None = None) -> Axes:
     )
     for side, mask in trends.censoring(analysis).items():
         if mask.any():
-            places = np.unique(fit._bounds.values[mask])
+            places = np.unique(analysis.fit.bounds.values[mask])
             label = f"{analysis.frame.frequencies @ mask:,.6g} {side}-censored"
             marker = {"left": "<", "right": ">", "interval": "D"}[side]
             ax.plot(
@@ -105,7 +107,7 @@ def component_densities(fit: MixtureFit, *, ax: Axes | None = None) -> Axes:
     return _style.finish(ax, "Component densities", name, "Rows in a bin")
 
 
-def likelihood_trace(fit: MixtureFit, *, ax: Axes | None = None) -> Axes:
+def likelihood_trace(fit: Any, *, ax: Axes | None = None) -> Axes:
     """The best start's log-likelihood at each step, and the levels at which other starts ended.
 
     The scale is logarithmic in the distance from the maximum, down to 0.01, to show the approach.
@@ -137,8 +139,7 @@ def likelihood_trace(fit: MixtureFit, *, ax: Axes | None = None) -> Axes:
 
 
 def _analysis(fit: Any) -> Analysis:
-    if not isinstance(fit, MixtureFit):
-        raise InputError(f"This plot needs a fit from jaxglm.mixture, not a {type(fit).__name__}.")
+    fitted_of(fit, "components")
     return Analysis(fit)
 
 
@@ -146,6 +147,6 @@ def _colour(component: int) -> str:
     return _style.COLOURS[component % len(_style.COLOURS)]
 
 
-def _look(fit: MixtureFit, component: int) -> dict[str, Any]:
+def _look(fit: Any, component: int) -> dict[str, Any]:
     label = f"{component} ({fit.proportions[component]:.0%})"
     return {"color": _colour(component), "linewidth": 1.8, "label": label}

@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxglm.diagnostics.assumptions.working import is_linear
 from jaxglm.diagnostics.influence import Influence
-from jaxglm.diagnostics.influence import influence as compute
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.distribution import why_no_rootogram
 from jaxglm.errors import InputError
-from jaxglm.models.intercept.result import RandomInterceptFit
-from jaxglm.models.mixture.result import MixtureFit
 from jaxglm.plots import (
     _dependence,
     _estimates,
@@ -24,6 +22,7 @@ from jaxglm.plots import (
     _style,
     _variables,
 )
+from jaxglm.results.fit import fitted_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -146,8 +145,8 @@ def residual_panels(analysis: Analysis, order: Any = None) -> tuple[list[Panel],
 
 def model_panels(analysis: Analysis) -> list[Panel]:
     """Pictures of the model itself, where it has any."""
-    fit, frame, panels = analysis.fit, analysis.frame, []
-    if isinstance(fit, MixtureFit):
+    fit, frame, panels = analysis.given, analysis.frame, []
+    if analysis.fit.can("components"):
         plots = _MIXTURE_PLOTS if frame.variables else _MIXTURE_PLOTS[1:]
         return [Panel(title, partial(plot, fit), reading) for title, plot, reading in plots]
     # With several variables the points scatter around such a curve for more than one reason.
@@ -155,10 +154,10 @@ def model_panels(analysis: Analysis) -> list[Panel]:
         curve = partial(_variables.fitted_curve, analysis, frame.variables[0])
         reading = "The band is for the curve at each point, not for the rows."
         panels.append(Panel("Fitted curve", curve, reading))
-    if isinstance(fit, RandomInterceptFit):
+    if analysis.fit.can("intercepts"):
         effects = partial(_estimates.random_effects, fit, labels=analysis.labels)
         panels.append(Panel("Random intercepts", effects, "Look for groups that stand apart."))
-    if hasattr(fit, "mass_points"):
+    if "components" in analysis.fit.options:
         reading = "A point with little mass may stand for a few outliers."
         panels.append(Panel("Mass points", partial(_estimates.mass_points, fit), reading))
     return panels
@@ -178,28 +177,19 @@ def variable_panels(analysis: Analysis, names: Sequence[str]) -> list[Panel]:
 
 def influence_panels(influence: Influence, labels: int = 5) -> list[Panel]:
     index = partial(_influence.influence_index, influence, labels=labels)
-    available = {*influence._measures.scalars, "dfbetas"}
-    if not influence.fit.family.has_likelihood or np.isnan(influence.fit.loglik):
+    fit, available = fitted_of(influence.fit), {*influence._measures.scalars, "dfbetas"}
+    if np.isnan(fit.loglik):
         available.discard("likelihood_distance")
     panels = [Panel(m, partial(index, m), text) for m, text in _MEASURES.items() if m in available]
     if influence.method == "exact":
-        for name in influence.fit._estimates.index[influence.fit._n_coef :][:3]:
+        for name in fit.estimates.index[fit.n_coef :][:3]:
             reading = f"The estimate of {name} without each row."
             panels.append(Panel(name, partial(index, "family_params", column=name), reading))
-    if has_one_step(influence):
+    if fit.can("glm") and fit.can("maximum") and not is_linear(fit):
         reading = "Off the diagonal, the classical approximation of Cook's distance misleads."
         compare = partial(_influence.one_step_vs_exact, influence, labels=labels)
         panels.insert(1, Panel("One step beside exact refits", compare, reading))
     return panels
-
-
-def has_one_step(influence: Influence) -> bool:
-    """Whether the fit has one-step measures that differ from the exact ones."""
-    try:
-        compute(influence.fit, "one-step", influence._positions[:1])
-    except InputError:
-        return False
-    return not getattr(influence.fit, "_is_linear", False)
 
 
 def figure_of(panels: Sequence[Panel], title: str) -> Figure:
@@ -214,4 +204,6 @@ def describe(fit: Any) -> str:
     """The model in one line, with its status if that is bad."""
     status = "" if fit.converged else f"NOT CONVERGED ({fit.status}): "
     model = _style.shorten(fit.formula or "Fit from arrays", 70)
+    if not fitted_of(fit).can("response"):
+        return f"{status}Maximum likelihood"
     return f"{status}{model} · {fit.family.name}, {fit.family.link.name} link"

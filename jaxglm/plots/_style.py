@@ -85,7 +85,7 @@ def arrange(figure: Figure, axes: Sequence[Axes], columns: int) -> None:
     width, height = figure.get_size_inches()
     rows = [axes[k : k + columns] for k in range(0, len(axes), columns)]
     for k, row in enumerate(rows):
-        legends = [[t.get_text() for t in ax.get_legend().texts] for ax in row if ax.get_legend()]
+        legends = [[t.get_text() for t in own.texts] for ax in row if (own := ax.get_legend())]
         top = 0.33 + 0.135 * max(
             (-(-len(names) // _columns(names)) for names in legends), default=0
         )

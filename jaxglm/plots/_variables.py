@@ -177,6 +177,6 @@ def _points_by_group(
     ax: Axes, analysis: Analysis, x: np.ndarray, y: np.ndarray, groups: Axis
 ) -> None:
     for code, level in enumerate(groups.levels or ()):
-        look = {"colour": _style.COLOURS[code], "marker": _style.MARKERS[code]}
+        look: dict[str, Any] = {"colour": _style.COLOURS[code], "marker": _style.MARKERS[code]}
         own = np.where(groups.values == code, x, np.nan)
         _marks.points(ax, own, y, analysis.sizes, label=_style.text(level, 16), **look)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from jaxglm._checks import check_choice, check_count
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit, check_fit
 from jaxglm.reporting import page, sections
+from jaxglm.results.fit import Fit, fitted_of
 
 __all__ = ["report"]
 
@@ -44,12 +44,12 @@ def report(
     Path
         The file that was written.
     """
-    check_fit(fit)
+    fitted = fitted_of(fit, "response")
     check_choice("influence", influence, ["auto", "exact", "one-step", None])
     target = _checked_path(path)
     parts = sections.all_sections(fit, influence, order, check_count("seed", seed, least=0))
     heading = fit.formula or "Fit from arrays" if title is None else str(title)
-    document = page.document(heading, sections.subtitle(fit), parts)
+    document = page.document(heading, sections.subtitle(fitted), parts)
     target.write_text(document, encoding="utf-8", errors="replace")
     return target
 

@@ -12,9 +12,10 @@ from jaxglm.diagnostics.influence import Influence, influence
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.variables import read_axis
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit
 from jaxglm.plots import _overview
 from jaxglm.reporting import page
+from jaxglm.results.fit import Fit, fitted_of
+from jaxglm.results.fitted import Fitted
 
 _MOST_VARIABLES = 24
 _MOST_ROWS = 25
@@ -22,14 +23,14 @@ _MOST_COLUMNS = 8
 _MOST_FULL_REFITS = 500
 
 
-def subtitle(fit: Fit) -> str:
+def subtitle(fit: Fitted) -> str:
     family = f"{fit.family.name}, {fit.family.link.name} link"
-    return f"{family} · {fit._frame.n_used:,} rows · {fit.status}"
+    return f"{family} · {fit.frame.n_used:,} rows · {fit.status}"
 
 
 def all_sections(fit: Fit, method: str | None, order: str | None, seed: int) -> list[page.Section]:
     if order is not None:
-        read_axis(fit._frame, order)
+        read_axis(fitted_of(fit).frame, order)
     analysis = Analysis(fit, seed=seed)
     parts: dict[str, Callable[[], str]] = {
         "Findings": lambda: _findings(fit, order, seed),
@@ -70,7 +71,7 @@ def _findings(fit: Fit, order: str | None, seed: int) -> str:
 
 
 def _summary(analysis: Analysis) -> str:
-    html = page.scrolling(analysis.fit.summary()._repr_html_())
+    html = page.scrolling(analysis.given.summary()._repr_html_())
     return html + page.plots(_overview.model_panels(analysis))
 
 
@@ -111,13 +112,13 @@ def _variables(analysis: Analysis) -> str:
 def _influence_of(analysis: Analysis, method: str) -> Influence:
     analysis.check_scatter()
     fit = analysis.fit
-    is_slow = method == "auto" and fit._frame.n_used > _MOST_FULL_REFITS
-    if is_slow and fit.converged and fit._local_model() is None:
+    is_slow = method == "auto" and fit.frame.n_used > _MOST_FULL_REFITS
+    if is_slow and fit.converged and fit.local is None:
         raise InputError(
-            f"This model needs a full refit for each of its {fit._frame.n_used:,} rows. Pass "
+            f"This model needs a full refit for each of its {fit.frame.n_used:,} rows. Pass "
             "influence='exact' to wait for that."
         )
-    return influence(fit, "exact" if method == "auto" else method)
+    return influence(analysis.given, "exact" if method == "auto" else method)
 
 
 def _influence(found: Influence) -> str:
@@ -131,7 +132,7 @@ def _influence(found: Influence) -> str:
     if flagged.empty:
         return html + page.paragraph("No row breaks any of the customary thresholds.")
     text = (
-        f"{len(flagged):,} of the {found.fit._frame.n_used:,} rows "
+        f"{len(flagged):,} of the {fitted_of(found.fit).frame.n_used:,} rows "
         f"{'breaks' if len(flagged) == 1 else 'break'} a customary threshold. Those that shrink "
         "with n flag some rows of any data, so start at the top, with the largest Cook's distance."
     )
@@ -142,7 +143,7 @@ def _influence(found: Influence) -> str:
 
 def _with_data(found: Influence, flagged: pd.DataFrame) -> pd.DataFrame:
     """The first flagged rows, with their response and variables in front."""
-    frame, shown = found.fit._frame, flagged.iloc[:_MOST_ROWS]
+    frame, shown = fitted_of(found.fit).frame, flagged.iloc[:_MOST_ROWS]
     positions = shown.index
     names = [name for expression in frame.expressions for name in expression.columns]
     names = list(dict.fromkeys(names or frame.variables))[:_MOST_COLUMNS]

@@ -71,7 +71,8 @@ class _Renderer(RendererSVG):
 
 
 def svg(panel: Panel) -> bytes:
-    figure, file = Figure(_style.PANEL, _DPI, facecolor="white", layout="none"), io.StringIO()
+    figure, file = Figure(_style.PANEL, _DPI, facecolor="white"), io.StringIO()
+    figure.set_layout_engine("none")
     ax = figure.add_subplot(facecolor="white")
     # The page is white, whatever style the caller has chosen.
     ax.tick_params(colors="black", which="both")
@@ -84,10 +85,10 @@ def svg(panel: Panel) -> bytes:
         text.set_color("black")
     _style.arrange(figure, [ax], 1)
     width, height = _style.PANEL
-    vector = _Renderer(
-        width * _DPI, height * _DPI, file, image_dpi=_IMAGE_DPI, metadata={"Date": None}
-    )
-    figure.draw(renderer := MixedModeRenderer(figure, width, height, _IMAGE_DPI, vector))
+    undated: Any = {"Date": None}
+    vector = _Renderer(width * _DPI, height * _DPI, file, image_dpi=_IMAGE_DPI, metadata=undated)
+    renderer: Any = MixedModeRenderer(figure, width, height, _IMAGE_DPI, vector)
+    figure.draw(renderer)
     renderer.finalize()
     # The names of markers and clipping paths are random, and the same seed must give the same file.
     names: dict[str, str] = {}

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from jax.scipy import stats
 from numpy.testing import assert_allclose
 
 import jaxglm as jg
@@ -133,6 +134,9 @@ def test_a_power_of_huge_responses_keeps_its_digits():
     mended = follow(jg.check(jg.glm(FORMULA, data)).findings.remedy[0], data=data)
     expected = jg.glm("I(-((y / 1e9) ** -2)) ~ x1 + x2 + g", data)
     assert_allclose((mended.coef / mended.se)[1:], (expected.coef / expected.se)[1:], rtol=1e-6)
+    with pytest.warns(jg.PrecisionWarning, match="constant is left out"):
+        raw = jg.glm("boxcox(y, -2) ~ x1 + x2 + g", data)
+    assert_allclose((raw.coef / raw.se)[1:], (expected.coef / expected.se)[1:], rtol=1e-6)
 
 
 def test_faults_that_follow_from_a_curve_are_not_listed():
@@ -289,3 +293,28 @@ def test_bad_arguments_are_refused():
             jg.check(fit, **options)
     with pytest.raises(jg.InputError, match="Expected a fit"):
         jg.check("fit")
+
+
+class Counts(jg.CustomFamily):
+    link = "log"
+    support, discrete = (0, None), True
+
+    def log_density(self, y, mu):
+        return stats.poisson.logpmf(y, mu)
+
+
+@pytest.mark.parametrize("fault", ["curvature", "excess zeros", "overdispersion", "masked rows"])
+def test_a_family_of_ones_own_is_checked_like_the_one_it_copies(fault):
+    data, family = sample("Poisson", fault), Counts()
+    fit = jg.glm(FORMULA, data, family)
+    own, built_in = (
+        jg.diagnostics.excess_zeros(f) for f in (fit, jg.glm(FORMULA, data, "poisson"))
+    )
+    assert own.statistic == pytest.approx(built_in.statistic, rel=1e-3)
+    assert fault not in kinds(follow(finding(fit, fault).remedy, data=data, family=family))
+
+
+def test_masked_rows_are_found_under_censoring():
+    data = sample("linear", "masked rows").eval("y = (y - 7) * (y > 7)")
+    found = finding(jg.censored_glm("censored(y, left=0) ~ x1 + x2 + g", data), "masked rows")
+    assert sorted(found.positions) == np.flatnonzero(data.x1 > 6).tolist()

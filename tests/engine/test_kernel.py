@@ -72,7 +72,9 @@ def test_every_family_and_link(family, y):
 def shapes_and_loops(table, x):
     grid = jnp.outer(table, jnp.stack([x, 1.0, x * x]))
     total, partial_sums = lax.scan(lambda c, t: (c + t * x, c), x, table, reverse=True)
-    count, _ = lax.while_loop(lambda c: c[1].sum() < 9, lambda c: (c[0] + 1, 2 * c[1]), (0, grid**2))
+    count, _ = lax.while_loop(
+        lambda c: c[1].sum() < 9, lambda c: (c[0] + 1, 2 * c[1]), (0, grid**2)
+    )
     k = (3 * x).astype(int)
     return (
         *(grid.T[::-1, 1::2], grid.reshape(-1)[2:7], grid @ grid.T, jnp.argmax(grid, 1)),

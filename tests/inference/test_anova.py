@@ -61,17 +61,17 @@ def test_add1(poisson_fit, gamma_fit, from_r):
     agrees(jg.add1(gamma_fit, ["trials", "g:x"]), from_r["add1_f"])
 
 
-def test_refits_share_their_compiled_solver(table, caplog):
+def test_refits_compile_nothing(table, caplog):
     def compilations(call):
         caplog.clear()
         with jax.log_compiles():
             call()
-        return sum(m.startswith("Compiling") and "solve" in m[:30] for m in caplog.messages)
+        return sum(m.startswith("Compiling") for m in caplog.messages)
 
     # No other test uses this link, so nothing is compiled yet.
     fit = jg.glm("count ~ x + g", table, jg.Poisson(jg.links.Power(1 / 7)))
     assert compilations(lambda: (jg.anova(fit), jg.drop1(fit))) == 0
-    assert compilations(lambda: jg.add1(fit, "trials + x:g + poly(w, 3) + factor(cluster)")) == 1
+    assert compilations(lambda: jg.add1(fit, "trials + x:g + poly(w, 3) + factor(cluster)")) == 0
 
 
 def test_marginality(table):
@@ -136,6 +136,7 @@ def test_a_larger_model_that_fits_worse_gives_nan():
         assert np.isnan(compare(small, large, large).pvalue)
 
 
+@pytest.mark.filterwarnings("ignore:With only 7 clusters")
 def test_doubtful_requests_warn(table, poisson_fit):
     with pytest.warns(jg.FitWarning, match="QuasiPoisson"):
         assert_allclose(jg.anova(poisson_fit, test="F").p, jg.anova(poisson_fit).p)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxglm as jg
 from jaxglm.inference.nesting import check_nested
+from jaxglm.results.fit import fitted_of
 
 WOOL = "cycles ~ length + amplitude + load"
 
@@ -78,7 +79,7 @@ def test_mixtures():
     assert jg.wald_test(large, "x[0] = x[1]").statistic == pytest.approx(row.chi2, rel=0.2)
     assert jg.wald_test(large, "x").df == 2
     with pytest.raises(jg.InputError, match="varies in the smaller"):
-        check_nested(large, small)
+        check_nested(fitted_of(large), fitted_of(small))
     with pytest.raises(jg.InputError, match="numbers of components"):
         jg.anova(jg.glm("y ~ x", data), large)
 

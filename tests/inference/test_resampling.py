@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.models.batch import refits
+from jaxglm.results import refit as refits
 
 FORMULA = "y ~ x + f"
 

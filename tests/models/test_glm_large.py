@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.models.glm.problem import Problem
+from jaxglm.engine.estimators import glm
 from tests import brute_force
 
 N = 70_000
@@ -30,14 +30,14 @@ def assert_matches_brute_force(fit, X, y, family):
 def test_pilot_route(X, family, monkeypatch):
     rng, mu = np.random.default_rng(1), np.exp(X @ [0.5, 0.3, -0.4])
     y = rng.poisson(mu) * 1.0 if family.discrete else mu * rng.gamma(2, size=N)
-    monkeypatch.setattr(Problem, "_solve_once", None)
+    monkeypatch.setattr(glm, "solve_once", None)
     assert_matches_brute_force(jg.glm_from_arrays(X, y, family), X, y, family)
 
 
 def test_alpha_and_refits_on_the_same_route(X, monkeypatch):
     rng = np.random.default_rng(4)
     y = rng.poisson(np.exp(X @ [0.5, 0.3, -0.4]) * rng.gamma(2, size=N) / 2) * 1.0
-    monkeypatch.setattr(Problem, "_solve_once", None)
+    monkeypatch.setattr(glm, "solve_once", None)
     fit = jg.glm_from_arrays(X, y, jg.NegativeBinomial())
     assert_matches_brute_force(fit, X, y, fit.family)
     size, step = 1 / fit.family.alpha, 1e-4
@@ -55,9 +55,9 @@ def test_factors_on_the_same_route(X, monkeypatch):
     rng = np.random.default_rng(5)
     data = pd.DataFrame({"g": np.append([40, 40], rng.integers(40, size=N - 2)), "x": X[:, 1]})
     y = np.append([1.0, 4.0], rng.poisson(np.exp(data.g / 20 + data.x / 3))[2:])
-    monkeypatch.setattr(Problem, "_solve_once", None)
+    monkeypatch.setattr(glm, "solve_once", None)
     fit = jg.glm("y ~ C(g) + x", data.assign(y=y), "poisson")
-    design = fit._frame.predictor.design
+    design = fit._fitted.frame.predictor.design
     assert design.codes is not None
     assert_matches_brute_force(fit, design.to_numpy(), y, jg.Poisson())
 
@@ -78,7 +78,7 @@ def test_factors_as_codes_match_the_dense_design():
     data = data.assign(x=rng.standard_normal(n), level=data["h"] * 2.0, y=rng.poisson(3, n))
     with pytest.warns(jg.AliasingWarning, match="no estimate: level"):
         fit = jg.glm("y ~ C(g) + C(h) + level + x + C(h):x", data, "poisson")
-    design = fit._frame.predictor.design
+    design = fit._fitted.frame.predictor.design
     assert design.codes is not None
     X, y = design.to_numpy()[:, fit.coef.notna()], data["y"].to_numpy(float)
     truth = brute_force.newton(X, y, np.ones(n), jg.Poisson(), fit.coef.dropna().to_numpy())

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxglm as jg
-from jaxglm.models.batch import many
+from jaxglm.models.many import api as many
 
 FORMULA = "y ~ x + f + offset(o)"
 
@@ -43,7 +43,18 @@ def assert_is_fit(part, formula, data, family, **options):
     np.testing.assert_allclose(part.p[fit.coef.index], fit.pvalues, rtol=1e-3)
     figures = part[["df_resid", "deviance", "dispersion"]].iloc[0]
     np.testing.assert_allclose(figures, [fit.df_resid, fit.deviance, fit.dispersion], rtol=1e-7)
+    np.testing.assert_allclose(part.loglik, fit.loglik, rtol=1e-9)
     return fit
+
+
+@pytest.mark.parametrize(
+    ("response", "family"),
+    [("I(y + 1)", jg.Gamma("log")), ("cbind(y, 9)", "binomial"), ("y", "quasipoisson")],
+)
+def test_the_log_likelihood_is_the_single_fits(shops, single_fits, response, family):
+    table = jg.glm_many(f"{response} ~ o", shops, family, by="g", weights="w")
+    assert not single_fits
+    assert_is_fit(table[table.g == 5], f"{response} ~ o", shops[shops.g == 5], family, weights="w")
 
 
 def test_each_group_has_its_own_alpha(shops, single_fits):

@@ -73,7 +73,7 @@ def test_gaussian_regressions_match_flexmix_and_maximise_the_likelihood(lines):
     # flexmix inflates each variance by n / (n − p), so it ends a little below the maximum.
     assert 0 <= lines.loglik - R["gaussian"]["loglik"] < 0.02
     assert_allclose(lines.coef, np.array(R["gaussian"]["coef"])[:2], atol=0.01)
-    values = lines._estimates.to_numpy()
+    values = lines._fitted.estimates.to_numpy()
     assert lines.loglik == pytest.approx(lines_loglik(values), abs=1e-9)
     assert_allclose(optimize.approx_fprime(values, lines_loglik, 1e-8), 0, atol=1e-4)
 
@@ -114,7 +114,7 @@ def test_grouped_standard_errors_invert_a_numerical_hessian(grouped):
         chances = stats.poisson.pmf(DATA[["count"]].to_numpy(), mean).reshape(40, 3, 2).prod(axis=1)
         return np.log(np.sum(chances * prior[::3], axis=1)).sum()
 
-    values, steps = grouped._estimates.to_numpy(), 1e-4 * np.eye(7)
+    values, steps = grouped._fitted.estimates.to_numpy(), 1e-4 * np.eye(7)
     signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     hessian = [
         [sum(s * t * loglik(values + s * a + t * b) for s, t in signs) / 4e-8 for a in steps]
@@ -136,7 +136,7 @@ def test_grouped_standard_errors_invert_a_numerical_hessian(grouped):
 
 def test_predictions_for_new_rows(grouped):
     new = DATA[:6].assign(count=[np.nan, 2, 3, np.nan, np.nan, np.nan])
-    mean, prior = grouped_parts(grouped._estimates.to_numpy(), new)
+    mean, prior = grouped_parts(grouped._fitted.estimates.to_numpy(), new)
     assert_allclose(grouped.predict(new, kind="components"), mean)
     assert_allclose(grouped.predict(new, kind="components", scale="link"), np.log(mean))
     assert_allclose(grouped.predict(new, kind="membership"), prior)
@@ -164,7 +164,7 @@ def test_frequencies_equal_repeated_rows():
 def test_weights_are_precisions_and_offsets_shift():
     weights = np.tile([0.5, 2.0], 60)
     fit = jg.mixture("y ~ x", DATA.assign(y=DATA["y"] + DATA["v"]), weights=weights, offset="v")
-    values = fit._estimates.to_numpy()
+    values = fit._fitted.estimates.to_numpy()
     assert fit.loglik == pytest.approx(lines_loglik(values, weights=weights), abs=1e-9)
     assert_allclose(optimize.approx_fprime(values, lines_loglik, 1e-8, DATA, weights), 0, atol=1e-4)
 
@@ -244,7 +244,7 @@ def test_given_starts_and_seeds(lines):
 def test_influence_is_by_exact_refits(lines):
     found = jg.influence(lines, rows=[3, 50])
     for row in (3, 50):
-        values = jg.mixture("y ~ x", DATA.drop(row))._estimates.to_numpy()
+        values = jg.mixture("y ~ x", DATA.drop(row))._fitted.estimates.to_numpy()
         assert_allclose(
             np.append(found.coef.loc[row], found.family_params.loc[row]), values, atol=1e-7
         )

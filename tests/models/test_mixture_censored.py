@@ -141,6 +141,6 @@ def test_mcem_sample_sizes_change_without_compiling(caplog):
 
 def test_mcem_error_matches_the_spread_between_seeds(fit):
     runs = [refit(method="mcem", starts=fit, draws=20, seed=seed) for seed in range(30)]
-    errors = pd.DataFrame([run._estimates - fit._estimates for run in runs])
+    errors = pd.DataFrame([run._fitted.estimates - fit._fitted.estimates for run in runs])
     reported = pd.DataFrame([run.mc_error for run in runs]).mean()[errors.columns]
     assert_allclose((errors**2).mean() ** 0.5 / reported, 1, atol=0.4)

@@ -128,8 +128,8 @@ def test_refusals_of_a_family():
         Logistic(shape=1)
     with pytest.raises(jg.InputError, match="between 0 and inf"):
         Logistic(scale=-1)
-    with pytest.raises(jg.InputError, match="cannot take cluster="):
-        jg.glm("t ~ x", DATA, Logistic(), cluster="y")
+    with pytest.raises(jg.InputError, match="Binomial and Poisson"):
+        jg.glm("t ~ x", DATA, Logistic(), firth=True)
 
     class Branching(jg.CustomFamily):
         def log_density(self, y, mu):
@@ -219,7 +219,7 @@ def test_what_judges_a_regression_refuses(inflated, logistic):
 
 
 def test_a_changed_variable_is_not_missed():
-    from jaxglm.models.own.mle_input import traced_model
+    from jaxglm.models.mle_input import traced_model
 
     shift = np.zeros(50)
 

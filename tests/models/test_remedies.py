@@ -131,7 +131,7 @@ def test_frequencies_equal_repeated_rows(make):
 def test_influence_is_that_of_refits(make):
     fit, rows = make(DATA), [2, 16]
     found = jg.influence(fit, rows=rows)
-    spread = np.sqrt(np.diag(fit._root @ fit._root.T))
+    spread = np.sqrt(np.diag(fit._fitted.glm.root @ fit._fitted.glm.root.T))
     for row in rows:
         refit = make(DATA.drop(row))
         assert_allclose(found.coef.loc[row], refit.coef, atol=1e-6)
@@ -145,12 +145,17 @@ def test_influence_is_that_of_refits(make):
         jg.influence(fit, "one-step")
 
 
-@every_remedy
-def test_there_is_no_likelihood_ratio(make):
-    fit = make(DATA)
+def test_there_is_no_likelihood_ratio():
+    ridge, robust = FITS["ridge"](DATA), FITS["robust"](DATA)
     for call in (jg.anova, jg.drop1, lambda fit: jg.profile(fit, "x")):
-        with pytest.raises(jg.InputError, match=r"biased towards 0|not chi-square"):
-            call(fit)
+        with pytest.raises(jg.InputError, match="biased towards 0"):
+            call(ridge)
+    for call in (lambda fit: jg.anova(fit, fit), lambda fit: jg.profile(fit, "x")):
+        with pytest.raises(jg.InputError, match="not chi-square"):
+            call(robust)
+    probit = jg.glm("separated ~ x", DATA, jg.Binomial("probit"), firth=True)
+    with pytest.raises(jg.InputError, match="no penalised likelihood"):
+        jg.profile(probit, "x")
 
 
 @every_remedy
@@ -173,7 +178,7 @@ def test_bad_options_name_the_way_out():
         (lambda: jg.glm("count ~ x", DATA, "poisson", firth=True, ridge=1), "cannot be combined"),
         (lambda: jg.robust_lm("y ~ x", DATA, loss="l1"), "bisquare"),
         (lambda: jg.robust_lm("censored(y, left=4) ~ x", DATA), "censored_glm"),
-        (lambda: robust.vcov("HC3"), "only Huber's"),
+        (lambda: robust.vcov("observed"), "Huber's covariance"),
         (lambda: robust.predict(DATA, interval="prediction"), "no prediction interval"),
     ]:
         with pytest.raises(jg.InputError, match=reason):

@@ -302,7 +302,7 @@ def test_binomial_exponents_and_their_region():
     ("family", "options", "message"),
     [
         ("poisson", {"dispersion_formula": "~ load"}, "free dispersion"),
-        ("gamma", {"dispersion_formula": "~ load", "ridge": 1.0}, "combined"),
+        ("gamma", {"dispersion_formula": "~ load", "firth": True}, "combined"),
         (jg.Quasi(lambda mu: np.exp(mu)), {}, "jax.numpy"),
         (jg.Quasi(lambda mu: mu - 200), {}, "positive and finite"),
     ],

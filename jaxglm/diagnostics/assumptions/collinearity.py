@@ -5,9 +5,9 @@ import pandas as pd
 
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.span import Span, triangular
-from jaxglm.diagnostics.assumptions.working import check_examinable, span_of
+from jaxglm.diagnostics.assumptions.working import examinable, span_of
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit
+from jaxglm.results.fit import Fit
 
 
 @double_precision
@@ -23,8 +23,8 @@ def vif(fit: Fit) -> pd.DataFrame:
         coded. `df` counts the term's columns. `se_inflation`, gvif^(1 / 2df), compares across
         terms. A term with an aliased column has infinity; the others ignore that column.
     """
-    check_examinable(fit)
-    predictor, span = fit._frame.predictor, span_of(fit)
+    fitted = examinable(fit)
+    predictor, span = fitted.frame.predictor, span_of(fitted)
     if not predictor.terms:
         raise InputError("The model has no terms, so none can inflate the variance of another.")
     root, estimated = span.root, span.estimated
@@ -51,8 +51,8 @@ def condition_number(fit: Fit, *, scale: bool = True) -> float:
     scale : bool
         Give every column length 1 first, so that units do not matter. Columns are not centred.
     """
-    check_examinable(fit)
-    sizes = np.linalg.svd(_scaled_root(span_of(fit), scale), compute_uv=False)
+    fitted = examinable(fit)
+    sizes = np.linalg.svd(_scaled_root(span_of(fitted), scale), compute_uv=False)
     return float(sizes[0] / sizes[-1])
 
 
@@ -63,11 +63,11 @@ def condition_indices(fit: Fit) -> pd.DataFrame:
     The rows are the principal axes of the scaled design, labelled by their index, which ends at
     `condition_number`. Columns with large shares in a row of high index explain each other.
     """
-    check_examinable(fit)
-    span = span_of(fit)
+    fitted = examinable(fit)
+    span = span_of(fitted)
     directions, sizes, _ = np.linalg.svd(_scaled_root(span, True))
     parts = (directions * sizes)[:, ::-1].T ** 2
-    names = np.array(fit._frame.predictor.columns, object)[span.estimated]
+    names = np.array(fitted.frame.predictor.columns, object)[span.estimated]
     index = pd.Index(sizes[::-1] / sizes[-1], name="condition_index")
     return pd.DataFrame(parts / parts.sum(axis=0), index, names)
 

@@ -11,19 +11,23 @@ from scipy import special
 from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.working import (
-    as_glm,
     check_residuals,
-    known_dispersion,
+    examinable,
+    has_parameters,
+    model_root,
+    normal_scores,
     refuse_binary,
     span_of,
 )
+from jaxglm.engine.model import Weights
 from jaxglm.engine.rowwise import rowwise
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.response import is_fractional
+from jaxglm.results.covariance import Covariance
+from jaxglm.results.fit import Fit
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.response import is_fractional
 
 
 class Excess(NamedTuple):
@@ -42,51 +46,56 @@ def overdispersion(fit: Fit, alternative: str = "greater") -> HypothesisTest:
     The statistic is Pearson's X² less its part that is linear in the residuals (Farrington, 1996),
     in standard deviations; for Poisson it sums ((y − μ)² − y) / μ + h. Its p-value matches three
     moments, so it holds for small counts, where X² is not χ². ``details["dispersion ratio"]`` is
-    X² over its degrees of freedom.
+    X² over its degrees of freedom. A fit that is no GLM is judged by its quantile residuals.
 
     Parameters
     ----------
     alternative : {"greater", "less", "two-sided"}
     """
+    fitted = examinable(fit)
     check_choice("alternative", alternative, ["greater", "less", "two-sided"])
-    found = excess_variance(check_fixed_variance(fit))
+    found = excess_variance(check_fixed_variance(fitted))
     tails = {"greater": found.above, "less": found.below}
     return HypothesisTest(
         "Dispersion test",
         found.z,
         tails.get(alternative, min(2 * min(tails.values()), 1)),
-        null=f"the variance is that of {fit.family.name}",
+        null=f"the variance is that of {fitted.family.name}",
         distribution="standardized chi-square",
         details={"dispersion ratio": found.ratio},
     )
 
 
-def check_fixed_variance(fit: Fit) -> GLMFit:
-    glm = as_glm(fit, "The dispersion test")
-    check_residuals(glm)
-    refuse_binary(glm, "overdispersion")
-    if known_dispersion(glm) is None or len(glm.family_params):
+def check_fixed_variance(fit: Fitted) -> Fitted:
+    check_residuals(fit)
+    refuse_binary(fit, "overdispersion")
+    if fit.requested.dispersion is None or has_parameters(fit):
         raise InputError(
-            f"This {glm.family.name} fit estimates its own dispersion, so there is no fixed one to "
+            f"This {fit.family.name} fit estimates its own dispersion, so there is no fixed one to "
             "exceed. breusch_pagan tests whether it is constant."
         )
-    if glm.df_resid < 1:
+    if fit.df_resid < 1:
         raise InputError("No degrees of freedom are left to judge the dispersion by.")
-    return glm
+    return fit
 
 
-def excess_variance(fit: GLMFit, without: np.ndarray | None = None) -> Excess:
+def excess_variance(fit: Fitted, without: np.ndarray | None = None) -> Excess:
     """With r of skewness ρ, the terms are r² − ρ r − 1: the family's second orthogonal polynomial.
 
     Where V is quadratic, with v = φ V″ / w, their variance is 2 + v and their third moment is
     (2 + v) (4 + 4v + 2ρ²).
     """
-    precision, multiplier = split_weights(fit)
-    copies = fit._frame.frequencies * (1 if without is None else ~without)
+    copies = fit.frame.frequencies * (1 if without is None else ~without)
+    if (glm := fit.glm) is None:
+        values, rows = normal_scores(fit, 0)
+        chi2, df = np.sum(values[copies[rows] > 0] ** 2), copies.sum() - fit.n_parameters
+        tails = special.chdtr(df, chi2), special.chdtrc(df, chi2)
+        return Excess(chi2 / df, (chi2 - df) / np.sqrt(2 * df), *tails)
+    precision, multiplier = count_weights(fit)
     spread = fit.dispersion / precision
-    r, slope, bend = rowwise(_variance_shape, fit.family, fit._y, fit._eta)
+    r, slope, bend = rowwise(_variance_shape, fit.family, fit.y, fit.eta)
     r, skew, v = r / np.sqrt(spread), slope * np.sqrt(spread), bend * spread
-    rest = 1 - fit._leverage / fit._frame.frequencies
+    rest = 1 - glm.leverage / fit.frame.frequencies
     # Fitting lowers the mean of a term by h (1 + v / 2). A single trial has nothing to tell.
     terms = np.where(2 + v > 1e-9, r**2 - skew * r - 1 + (1 - rest) * (1 + v / 2), 0)
     variance = (copies * multiplier**2) @ (rest * (2 + v))
@@ -109,40 +118,65 @@ def excess_zeros(fit: Fit) -> HypothesisTest:
     zeros too: test a negative binomial fit to tell the two apart. With few rows for each
     coefficient the test is conservative.
     """
-    glm = as_glm(fit, "The test for excess zeros")
-    check_residuals(glm)
-    refuse_binary(glm, "excess of zeros")
-    if not glm.family.discrete:
+    fitted = examinable(fit)
+    check_residuals(fitted)
+    refuse_binary(fitted, "excess of zeros")
+    fitted.require("independent rows", "The zeros cannot be counted as if they fell by chance.")
+    family, bounds = fitted.family, fitted.bounds
+    if not family.discrete:
         raise InputError(
-            f"{glm.family.name} is not a distribution of counts. This test is for Poisson, "
+            f"{family.name} is not a distribution of counts. This test is for Poisson, "
             "NegativeBinomial, and Binomial with several trials."
         )
-    if glm.df_resid < 1:
+    if fitted.df_resid < 1:
         raise InputError("No degrees of freedom are left to judge the zeros by.")
-    precision, multiplier = split_weights(glm)
-    if is_fractional(glm._y * precision).any():
+    if np.isinf(bounds.lower).any():
+        raise InputError("Some counts are left-censored, so the zeros cannot be counted.")
+    precision, multiplier = count_weights(fitted)
+    if is_fractional(fitted.y * precision)[bounds.exact].any():
         raise InputError("Some counts are not whole numbers, so the chance of a zero is undefined.")
-    copies, span = glm._frame.frequencies * multiplier, span_of(glm)
-    log_chance, slopes = rowwise(_log_chance_of_zero, glm.family, glm._eta)
-    chance = np.exp(precision * log_chance)
-    observed, expected = copies @ (glm._y == 0), copies @ chance
+    copies = fitted.frame.frequencies * multiplier
+    chance, taken = (_zeros_of_law if fitted.glm is None else _zeros_of_glm)(fitted, copies)
+    observed, expected = copies @ (bounds.upper == 0), copies @ chance
     whole = (copies * multiplier) @ (chance * (1 - chance))
-
-    # The estimates follow the zeros, which takes g' cov g from the variance, for g = ∇ expected.
-    rates = (multiplier * precision * chance)[:, None] * slopes
-    scaled = rates[:, :1] / np.where(span.scale > 0, span.scale, np.inf)[:, None]
-    taken = np.sum(span.coordinates(scaled) ** 2)
-    if len(glm.family_params):
-        alpha_variance = np.nan_to_num(glm._expected_family_covariance()[0, 0])
-        taken += (span.copies @ rates[:, 1]) ** 2 * alpha_variance
     variance = max(whole - taken * _mean_multiplier(copies, multiplier), 1e-3 * whole, 1e-300)
     return HypothesisTest(
         "Test for excess zeros",
         (observed - expected) / np.sqrt(variance),
         _at_least(observed, expected, variance),
-        null=f"zeros are no more frequent than under {glm.family.name}",
+        null=f"zeros are no more frequent than under {family.name}",
         details={"observed": observed, "expected": expected},
     )
+
+
+def _zeros_of_glm(fit: Fitted, copies: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each row's chance of a zero, and g' cov g for the gradient g of their total.
+
+    The estimates follow the zeros, which takes that much from the variance of the excess.
+    """
+    (precision, multiplier), span = count_weights(fit), span_of(fit)
+    log_chance, slopes = rowwise(_log_chance_of_zero, fit.family, fit.eta)
+    chance = np.exp(precision * log_chance)
+    rates = (multiplier * precision * chance)[:, None] * slopes
+    scaled = rates[:, :1] / np.where(span.scale > 0, span.scale, np.inf)[:, None]
+    taken = np.sum(span.coordinates(scaled) ** 2)
+    if has_parameters(fit):
+        root = fit.method.spread(fit, Covariance("expected"), True).root[-1]
+        taken += (span.copies @ rates[:, 1]) ** 2 * (root @ root)
+    return chance, taken
+
+
+def _zeros_of_law(fit: Fitted, copies: np.ndarray) -> tuple[np.ndarray, float]:
+    """The same for any model, by differences along each independent source of error."""
+    rows, values = fit.rows(), np.nan_to_num(fit.estimate.values)
+
+    def chance(at: np.ndarray) -> np.ndarray:
+        law = fit.method.law(fit, rows, at)
+        return np.exp(law.log_tails(0.5 / law.weights)[0])
+
+    own = chance(values)
+    slopes = [copies @ (chance(values + 1e-4 * step) - own) / 1e-4 for step in model_root(fit).T]
+    return own, np.sum(np.square(slopes))
 
 
 def _at_least(count: float, mean: float, variance: float) -> float:
@@ -162,13 +196,12 @@ def _mean_multiplier(copies: np.ndarray, multiplier: np.ndarray) -> float:
     return copies @ multiplier / copies.sum()
 
 
-def split_weights(fit: GLMFit) -> tuple[np.ndarray, np.ndarray]:
-    """The weights as precisions or trials, and as factors that leave the distribution alone."""
-    precision = fit._distribution_weights
-    # Weighted counts are counts all the same; weighted rates are counts over their exposure.
-    if fit.family.weights_are == "multipliers" and not is_fractional(fit._y).any():
-        precision = np.ones_like(precision)
-    return precision, fit._weights / precision
+def count_weights(fit: Fitted) -> Weights:
+    """The fit's weights. Weighted rates, though, are counts over their exposure."""
+    weights = fit.model.weights
+    if fit.glm is not None and is_fractional(weights.shape * fit.y).any():
+        return Weights(weights.prior, np.ones(len(fit.y)))
+    return weights
 
 
 def _variance_shape(family: Family, y: Array, eta: Array) -> tuple[Array, Array, Array]:

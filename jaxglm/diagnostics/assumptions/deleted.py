@@ -11,19 +11,19 @@ from jaxglm._checks import check_choice, check_level
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.working import (
     Working,
-    as_glm,
     check_residuals,
+    examinable,
     known_dispersion,
     normal_scores,
+    own_leverage,
 )
 from jaxglm.diagnostics.influence import influence
 from jaxglm.engine.rowwise import rowwise
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.glm.robust import RobustFit
+from jaxglm.results.fit import Fit
+from jaxglm.results.fitted import Fitted
 
 
 @double_precision
@@ -41,13 +41,14 @@ def outlier_test(fit: Fit, *, level: float = 0.05, seed: int | None = 0) -> Hypo
     seed : int or None
         For randomized quantile residuals.
     """
+    fitted = examinable(fit)
     check_level(level, 0.05)
-    Working.of(fit, seed)
-    frame, t = fit._frame, studentized(fit, seed)
-    if isinstance(fit, GLMFit) and not isinstance(fit, RobustFit):
+    Working.of(fitted, seed)
+    frame, t = fitted.frame, studentized(fitted, seed)
+    if fitted.glm is not None and "robust" not in fitted.traits:
         exact = influence(fit).student_resid.to_numpy()[frame.used]
         t = np.where((frame.frequencies <= 1) & ~np.isnan(exact), exact, t)
-    df = outlier_df(fit)
+    df = outlier_df(fitted)
     p = 2 * special.stdtr(df, -np.abs(t))
     adjusted = np.minimum(p * np.maximum(frame.frequencies, 1)[~np.isnan(t)].sum(), 1)
     rows = np.argsort(-np.abs(t), kind="stable")[: max(np.sum(adjusted < level), 1)]
@@ -65,28 +66,28 @@ def outlier_test(fit: Fit, *, level: float = 0.05, seed: int | None = 0) -> Hypo
     )
 
 
-def studentized(fit: Fit, seed: int | None) -> np.ndarray:
+def studentized(fit: Fitted, seed: int | None) -> np.ndarray:
     """For one copy of each row, from one scoring step: exact in the linear model."""
-    if not isinstance(fit, GLMFit):
+    if (glm := fit.glm) is None:
         scores = normal_scores(fit, seed)
-        return scores.values[np.searchsorted(scores.rows, np.arange(fit._frame.n_used))]
-    h = fit._leverage / np.maximum(fit._frame.frequencies, 1)
+        return scores.values[np.searchsorted(scores.rows, np.arange(fit.frame.n_used))]
+    h = own_leverage(glm)
     rest = np.where(h < 1 - 1e-10, 1 - h, np.nan)
-    pearson, deviance = fit._residuals("pearson"), fit._residuals("deviance")
+    pearson, deviance = glm.residuals("pearson"), glm.residuals("deviance")
     dispersion: Any = known_dispersion(fit)
-    if isinstance(fit, RobustFit):
+    if "robust" in fit.traits:
         dispersion = fit.dispersion
     elif dispersion is None:
-        whole = float(fit._solution.pearson_chi2)
+        whole = glm.pearson_chi2
         dispersion = np.maximum(whole - pearson**2 / rest, 1e-15 * whole) / (fit.df_resid - 1)
     return np.sign(pearson) * np.sqrt((deviance**2 + pearson**2 * h / rest) / dispersion)
 
 
-def outlier_df(fit: Fit) -> float:
-    if isinstance(fit, RobustFit):
+def outlier_df(fit: Fitted) -> float:
+    if "robust" in fit.traits:
         # The median absolute residual is 37% efficient, so it is worth that share of the df.
         return 0.37 * fit.df_resid
-    return fit._df_tests - 1
+    return fit.df_tests - 1
 
 
 @double_precision
@@ -101,9 +102,10 @@ def press(fit: Fit, kind: str = "deviance") -> float:
         The residual that is squared, times w for "response". Deviance and variance are those of
         the full fit's family, so the first two compare only fits with the same family parameters.
     """
+    fitted = examinable(fit)
     check_choice("kind", kind, ["deviance", "pearson", "response"])
-    glm = as_glm(fit, "PRESS")
-    frame, deleted = glm._frame, influence(glm)
+    glm = fitted.require_glm("There is no PRESS: use jaxglm.cross_validate.")
+    frame, deleted = fitted.frame, influence(fit)
     mu = deleted.loo_fitted.to_numpy()[frame.used]
     if (lost := np.isnan(mu)).any():
         reason = deleted.reason.to_numpy()[frame.used][lost][0] or "the mean is out of range"
@@ -111,12 +113,12 @@ def press(fit: Fit, kind: str = "deviance") -> float:
             f"PRESS is undefined: the other rows cannot predict {frame.describe_rows(lost)} "
             f"({reason}). Merge rare levels, or leave those rows out."
         )
-    squares = (glm._y - mu) ** 2
+    squares = (glm.y - mu) ** 2
     if kind != "response":
-        errors = rowwise(_squared_errors, glm.family, glm._y, deleted._values("loo_eta"))
+        errors = rowwise(_squared_errors, glm.family, glm.y, deleted._values("loo_eta"))
         # A prediction outside the family's range is infinitely wrong.
         squares = np.where(np.isnan(errors[kind]), np.inf, errors[kind])
-    return float((frame.frequencies * glm._weights) @ squares)
+    return float((frame.frequencies * glm.weights) @ squares)
 
 
 @double_precision
@@ -131,16 +133,17 @@ def r_squared(fit: Fit, kind: str = "ordinary") -> float:
         "adjusted" divides each deviance by its degrees of freedom, and "predicted" puts `press` in
         place of the model's deviance.
     """
+    fitted = examinable(fit)
     check_choice("kind", kind, ["ordinary", "adjusted", "predicted"])
-    glm = as_glm(fit, "R²")
-    if not glm.null_deviance > 0:
+    fitted.require("glm", "There is no R².")
+    if not fitted.null_deviance > 0:
         raise InputError("The null model leaves no deviance to explain, so R² is undefined.")
-    left = press(glm) if kind == "predicted" else glm.deviance
+    left = press(fit) if kind == "predicted" else fitted.deviance
     if kind == "adjusted":
-        if glm.df_resid <= 0:
+        if fitted.df_resid <= 0:
             raise InputError("No degrees of freedom are left, so the adjusted R² is undefined.")
-        left *= (glm.nobs - glm._frame.predictor.has_intercept) / glm.df_resid
-    return 1 - left / glm.null_deviance
+        left *= (fitted.nobs - fitted.frame.predictor.has_intercept) / fitted.df_resid
+    return 1 - left / fitted.null_deviance
 
 
 @double_precision
@@ -150,13 +153,14 @@ def fvratio(fit: Fit) -> pd.Series:
     Values beyond 1 ± 3/n stand out. In a GLM this is the variance of the linear predictor, with
     φ̂(i) from the exact refit and the weights of the full fit. It is indexed like the data.
     """
-    glm = as_glm(fit, "FVRATIO")
-    check_residuals(glm)
-    if isinstance(glm, RobustFit) or glm._problem.ridge is not None:
+    fitted = examinable(fit)
+    glm = fitted.require_glm("There is no FVRATIO.")
+    check_residuals(fitted)
+    if fitted.traits & {"robust", "ridge"}:
         raise InputError("FVRATIO rests on the covariance of the ordinary fit: use that one.")
-    deleted = influence(glm)
+    deleted = influence(fit)
     ratio = deleted._values("comparable_dispersion") / (glm.dispersion * deleted._values("rest"))
-    return glm._frame.expand(ratio, name="fvratio")
+    return fitted.frame.expand(ratio, name="fvratio")
 
 
 def _squared_errors(family: Family, y: jax.Array, eta: jax.Array) -> dict[str, jax.Array]:

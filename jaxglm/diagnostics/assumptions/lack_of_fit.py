@@ -9,16 +9,16 @@ import pandas as pd
 from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.working import (
-    as_glm,
     check_residuals,
+    examinable,
     is_binary,
     known_dispersion,
 )
 from jaxglm.engine import elementwise
 from jaxglm.errors import InputError
 from jaxglm.inference.result import HypothesisTest, upper_tail
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fit import Fit
+from jaxglm.results.fitted import Fitted
 
 
 class Replicates(NamedTuple):
@@ -48,18 +48,19 @@ def lack_of_fit(
     dispersion : float, optional
         A known φ, where the family has none. It is 1 if the weights are 1 / sd².
     """
+    fitted = examinable(fit)
     check_choice("against", against, [None, "variance", "replicates"])
-    glm = check_testable(fit)
+    check_testable(fitted)
     if dispersion is None:
-        dispersion = known_dispersion(glm)
+        dispersion = known_dispersion(fitted)
     elif isinstance(dispersion, bool) or not (
         isinstance(dispersion, int | float | np.number) and 0 < dispersion < np.inf
     ):
         raise InputError(f"dispersion must be a positive number, not {dispersion!r}.")
-    if against == "variance" or (against is None and dispersion and not is_binary(glm)):
-        return _against_variance(glm, dispersion)
+    if against == "variance" or (against is None and dispersion and not is_binary(fitted)):
+        return _against_variance(fitted, dispersion)
 
-    found = replicates(glm)
+    found = replicates(fitted)
     if not dispersion and not found.dispersion > 0:
         raise InputError("The replicates agree exactly, so they show no error. Are they copies?")
     chi2 = found.deviance / (dispersion or found.dispersion)
@@ -70,46 +71,48 @@ def lack_of_fit(
         null="the model fits the mean of every setting of the predictors",
         distribution="chi-square" if dispersion else "F",
         df=found.df if dispersion else (found.df, found.df_within),
-        details={"settings": found.df + glm._rank, "dispersion within": found.dispersion},
+        details={
+            "settings": found.df + fitted.require_glm().rank,
+            "dispersion within": found.dispersion,
+        },
         notes=_sparse_notes(found.sparse),
     )
 
 
-def check_testable(fit: Fit) -> GLMFit:
-    glm = as_glm(fit, "A test for lack of fit")
-    check_residuals(glm)
-    if reason := glm._no_likelihood_ratio:
-        raise InputError(f"Lack of fit is tested on the ordinary fit. {reason}")
-    if glm.df_resid <= 0:
+def check_testable(fit: Fitted) -> Fitted:
+    fit.require("glm", "There is no test for lack of fit.")
+    check_residuals(fit)
+    fit.require("maximum", "Lack of fit is tested on the ordinary fit.")
+    if fit.df_resid <= 0:
         raise InputError("The model has a coefficient for every row, so it cannot lack fit.")
-    return glm
+    return fit
 
 
-def replicates(fit: GLMFit) -> Replicates:
-    group, copies = _settings(fit), fit._frame.frequencies
-    count, mass = int(group.max()) + 1, copies * fit._weights
+def replicates(fit: Fitted) -> Replicates:
+    glm, group, copies = fit.require_glm(), _settings(fit), fit.frame.frequencies
+    count, mass = int(group.max()) + 1, copies * glm.weights
     if fit.nobs <= count:
         raise InputError(
             "No two rows have the same predictors, so there are no replicates. Give dispersion= if "
             "the variance is known, or use curvature and link_test."
         )
-    if count <= fit._rank:
+    if count <= glm.rank:
         raise InputError("The model already has a mean of its own for each set of replicates.")
     logged = fit.family.name == "LogNormal"
-    y = np.log(fit._y) if logged else fit._y
+    y = np.log(fit.y) if logged else fit.y
     totals = np.bincount(group, mass)
     means = (np.bincount(group, mass * y) / totals)[group]
     # The deviance splits like a sum of squares: within the groups, and from their means to the fit.
-    between = elementwise.unit_deviance(fit.family, np.exp(means) if logged else means, fit._eta)
+    between = elementwise.unit_deviance(fit.family, np.exp(means) if logged else means, fit.eta)
     variance = elementwise.variance(fit.family, means)
     variance = np.where(logged | ~(variance > 0), 1, variance)
     within = mass @ ((y - means) ** 2 / variance) / (fit.nobs - count)
-    mu = np.bincount(group, mass * fit._mu) / totals
+    mu = np.bincount(group, mass * glm.mu) / totals
     sparse = _sparse_share(fit, mu, totals)
-    return Replicates(mass @ between, count - fit._rank, within, fit.nobs - count, sparse)
+    return Replicates(mass @ between, count - glm.rank, within, fit.nobs - count, sparse)
 
 
-def _against_variance(fit: GLMFit, dispersion: float | None) -> HypothesisTest:
+def _against_variance(fit: Fitted, dispersion: float | None) -> HypothesisTest:
     if dispersion is None:
         raise InputError(
             "The variance is not known. Give dispersion=, which is 1 if the weights are 1 / sd², "
@@ -120,7 +123,8 @@ def _against_variance(fit: GLMFit, dispersion: float | None) -> HypothesisTest:
             "Pearson's statistic says nothing about the fit of a 0/1 response. Test "
             "against='replicates', or use curvature and link_test."
         )
-    statistic = float(fit._solution.pearson_chi2) / dispersion
+    glm = fit.require_glm()
+    statistic = glm.pearson_chi2 / dispersion
     return HypothesisTest(
         "Lack of fit against the known variance",
         statistic,
@@ -129,13 +133,13 @@ def _against_variance(fit: GLMFit, dispersion: float | None) -> HypothesisTest:
         distribution="chi-square",
         df=fit.df_resid,
         details={"variance ratio": statistic / fit.df_resid},
-        notes=_sparse_notes(_sparse_share(fit, fit._mu, fit._weights)),
+        notes=_sparse_notes(_sparse_share(fit, glm.mu, glm.weights)),
     )
 
 
-def _settings(fit: GLMFit) -> np.ndarray:
+def _settings(fit: Fitted) -> np.ndarray:
     """A code for each distinct row of the design and offset."""
-    frame = fit._frame
+    frame = fit.frame
     group = np.zeros(frame.n_used, int)
     for leaf in [*jax.tree.leaves(frame.predictor.design), frame.offset[:, None]]:
         for column in leaf.T:
@@ -145,7 +149,7 @@ def _settings(fit: GLMFit) -> np.ndarray:
     return group
 
 
-def _sparse_share(fit: GLMFit, mu: np.ndarray, weights: np.ndarray) -> float:
+def _sparse_share(fit: Fitted, mu: np.ndarray, weights: np.ndarray) -> float:
     if not (fit.family.discrete or is_binary(fit)):
         return 0.0
     rarer = np.minimum(mu, 1 - mu) if fit.family.support.upper == 1 else mu

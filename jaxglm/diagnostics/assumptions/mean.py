@@ -7,18 +7,18 @@ import pandas as pd
 from scipy import special
 
 from jaxglm._checks import listing
+from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.span import widened
-from jaxglm.diagnostics.assumptions.spread import fitted_values
-from jaxglm.diagnostics.assumptions.working import Working, known_dispersion
+from jaxglm.diagnostics.assumptions.working import Working, examinable, known_dispersion
+from jaxglm.engine.estimators.glm import solve
 from jaxglm.engine.rowwise import times
 from jaxglm.engine.status import Status
 from jaxglm.errors import InputError
 from jaxglm.formula import Predictor
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.problem import Problem
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fit import Fit
+from jaxglm.results.fitted import Fitted
 
 
 class _Added(NamedTuple):
@@ -53,7 +53,8 @@ def curvature(fit: Fit, term: str | None = None, *, seed: int | None = 0) -> Hyp
     seed : int or None
         For randomized quantile residuals.
     """
-    working, predictor = Working.of(fit, seed), fit._frame.predictor
+    fitted = examinable(fit)
+    working, predictor = Working.of(fitted, seed), fitted.frame.predictor
     columns = numeric_terms(predictor)
     if term is not None:
         if term not in columns:
@@ -92,9 +93,10 @@ def link_test(fit: Fit, *, seed: int | None = 0) -> HypothesisTest:
     In a linear model this is Tukey's test for non-additivity, which a transformed response often
     cures. The statistic is as in `curvature`.
     """
-    working, frame = Working.of(fit, seed), fit._frame
+    fitted = examinable(fit)
+    working, frame = Working.of(fitted, seed), fitted.frame
     centre = frame.predictor.has_intercept and not frame.offset.any()
-    added = _add(working, standardized(predictor_values(fit), centre) ** 2)
+    added = _add(working, standardized(predictor_values(fitted), centre) ** 2)
     if added is None:
         raise InputError(
             "The model already fits any function of its linear predictor, as it does with one "
@@ -117,10 +119,9 @@ def numeric_terms(predictor: Predictor) -> dict[str, np.ndarray]:
     return found
 
 
-def predictor_values(fit: Fit) -> np.ndarray:
+def predictor_values(fit: Fitted) -> np.ndarray:
     """The linear predictor, or the fitted means where a model has no single one."""
-    eta = np.asarray(getattr(fit, "_eta", ()))
-    return eta if eta.shape == (fit._frame.n_used,) else fitted_values(fit)
+    return fit.fitted_values if fit.can("components") else fit.eta
 
 
 def standardized(values: np.ndarray, centre: bool = True) -> np.ndarray:
@@ -139,12 +140,13 @@ def _add(working: Working, column: np.ndarray) -> _Added | None:
     sign = np.sign(span.copies @ (direction[:, 0] * span.scale * column))
     score = sign * span.copies @ (direction[:, 0] * working.residuals)
     drop, dispersion = score**2, (working.squares - score**2) / (working.df - 1)
-    if isinstance(fit, GLMFit) and not (fit._is_linear or fit._no_likelihood_ratio):
+    if (glm := fit.glm) is not None and not glm.is_linear and fit.can("maximum"):
         # The family's parameters stay as fitted, so that the two deviances share their scale.
-        design = widened(fit._frame.predictor, column[:, None]).padded
-        rows = fit._problem.with_rows(weights=fit._weights).rows
-        problem = Problem(design, rows, fit.family, np.ones(design.shape[1], bool))
-        larger = problem.solve(np.append(fit._solution.coef, 0))
+        design = widened(fit.frame.predictor, column[:, None]).padded
+        model = replace(
+            glm.model, family=glm.family, design=design, keep=np.ones(design.shape[1], bool)
+        )
+        larger = solve(model, np.append(glm.solution.coef, 0))
         if larger.converged or larger.status == Status.SEPARATION:
             drop, dispersion = max(fit.deviance - larger.deviance, 0), float(larger.dispersion)
     known = known_dispersion(fit)

@@ -2,13 +2,13 @@
 
 from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.assumptions.working import examinable
 from jaxglm.errors import InputError
 from jaxglm.families import Family, NegativeBinomial, Poisson
 from jaxglm.inference.likelihood_ratio import Score, compare
-from jaxglm.inference.nesting import check_testable
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fit import Fit
+from jaxglm.results.fitted import Fitted
 
 
 @double_precision
@@ -20,16 +20,16 @@ def negative_binomial_test(fit: Fit) -> HypothesisTest:
     the p-value is half the usual one, or 1 if the estimate of α is 0. ``details["alpha"]`` holds
     that estimate.
     """
-    check_testable(fit)
-    if not (type(fit) is GLMFit and isinstance(fit.family, Poisson | NegativeBinomial)):
+    fitted = examinable(fit)
+    if not (fitted.is_plain_glm and isinstance(fitted.family, Poisson | NegativeBinomial)):
         raise InputError(
-            f"This test needs a Poisson or NegativeBinomial GLM, not a {type(fit).__name__} with "
-            f"{fit.family.name}. For other models of counts, pass both fits to anova."
+            "This test needs an ordinary Poisson or NegativeBinomial GLM, not this "
+            f"{fitted.family.name} fit. For other models of counts, pass both fits to anova."
         )
-    link = fit.family.link
+    link = fitted.family.link
     poisson, mixed = (
-        _with_family(fit, Poisson(link)),
-        _with_family(fit, NegativeBinomial(None, link)),
+        _with_family(fitted, Poisson(link)),
+        _with_family(fitted, NegativeBinomial(None, link)),
     )
     small = Score.of(poisson, "loglik", "the Poisson model")
     large = Score.of(mixed, "loglik", "the negative binomial model")
@@ -45,8 +45,5 @@ def negative_binomial_test(fit: Fit) -> HypothesisTest:
     )
 
 
-def _with_family(fit: GLMFit, family: Family) -> GLMFit:
-    if fit._problem.family == family:
-        return fit
-    problem = replace(fit._problem, family=family)
-    return GLMFit(fit._frame, problem, problem.solve(), fit._cov)
+def _with_family(fit: Fitted, family: Family) -> Fitted:
+    return fit if fit.requested == family else fit.with_model(replace(fit.model, family=family))

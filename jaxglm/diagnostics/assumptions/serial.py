@@ -10,12 +10,11 @@ from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.quadratic_form import tails_at_zero
 from jaxglm.diagnostics.assumptions.span import Span, triangular
-from jaxglm.diagnostics.assumptions.working import Working, in_order
+from jaxglm.diagnostics.assumptions.working import Working, examinable, in_order
 from jaxglm.engine.blocks import block_size
 from jaxglm.errors import InputError
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fit import Fit
 
 _EXACT_BY_DEFAULT, _EXACT_AT_MOST = 1000, 10_000
 _NULLS = {"two-sided": "no", "greater": "no positive", "less": "no negative"}
@@ -47,9 +46,10 @@ def durbin_watson(
     seed : int or None
         For randomized quantile residuals.
     """
+    fitted = examinable(fit)
     check_choice("alternative", alternative, list(_NULLS))
-    working = Working.of(fit, seed)
-    rows = in_order(fit, order, "The Durbin-Watson test")
+    working = Working.of(fitted, seed)
+    rows = in_order(fitted, order, "The Durbin-Watson test")
     exact = len(rows) <= _EXACT_BY_DEFAULT if exact is None else exact
     if exact and len(rows) > _EXACT_AT_MOST:
         raise InputError(
@@ -110,12 +110,13 @@ def recursive_residuals(fit: Fit, *, order: Any = None, seed: int | None = 0) ->
     seed : int or None
         For randomized quantile residuals.
     """
-    working = Working.of(fit, seed)
-    rows = in_order(fit, order, "A recursive residual")
+    fitted = examinable(fit)
+    working = Working.of(fitted, seed)
+    rows = in_order(fitted, order, "A recursive residual")
     span, result = working.span, np.full(len(rows), np.nan)
     response = working.residuals
-    if isinstance(fit, GLMFit):
-        response = fit._residuals("pearson")
+    if fitted.glm is not None:
+        response = fitted.glm.residuals("pearson")
     # `seen` spans the earlier rows; `factor` is the R of their QR, with the response last.
     seen, factor, start = np.zeros((span.rank, 0)), np.zeros((0, 1)), 0
     while start < len(rows):
@@ -133,7 +134,7 @@ def recursive_residuals(fit: Fit, *, order: Any = None, seed: int | None = 0) ->
         fresh = np.column_stack([x[:count] @ seen, response[block[:count]]])
         factor = triangular(np.vstack([factor, fresh]))[: seen.shape[1]]
         start += count
-    return fit._frame.expand(result, name="recursive")
+    return fitted.frame.expand(result, name="recursive")
 
 
 def _innovations(factor: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:

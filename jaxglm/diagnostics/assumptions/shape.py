@@ -8,10 +8,16 @@ import numpy as np
 
 from jaxglm._checks import check_choice
 from jaxglm._runtime import double_precision
-from jaxglm.diagnostics.assumptions.working import check_residuals, normal_scores, refuse_binary
+from jaxglm.diagnostics.assumptions.working import (
+    check_residuals,
+    examinable,
+    normal_scores,
+    refuse_binary,
+)
 from jaxglm.errors import InputError
 from jaxglm.inference.result import HypothesisTest
-from jaxglm.models.base import Fit
+from jaxglm.results.fit import Fit
+from jaxglm.results.fitted import Fitted
 
 _MOST_FOR_SHAPIRO = 5000
 
@@ -19,9 +25,10 @@ _MOST_FOR_SHAPIRO = 5000
 @double_precision
 def skewness(fit: Fit, *, seed: int | None = 0) -> HypothesisTest:
     """The residuals' skewness m₃ / m₂^1.5, with D'Agostino's two-sided p-value."""
+    fitted = examinable(fit)
     from scipy import stats
 
-    values = _sample(fit, seed, least=8)
+    values = _sample(fitted, seed, least=8)
     z, pvalue = stats.skewtest(values)
     null = "the residuals are as symmetric as normal ones"
     return HypothesisTest("Skewness", stats.skew(values), pvalue, null=null, details={"z": z})
@@ -30,9 +37,10 @@ def skewness(fit: Fit, *, seed: int | None = 0) -> HypothesisTest:
 @double_precision
 def kurtosis(fit: Fit, *, seed: int | None = 0) -> HypothesisTest:
     """The residuals' excess kurtosis m₄ / m₂² − 3, with Anscombe and Glynn's two-sided p-value."""
+    fitted = examinable(fit)
     from scipy import stats
 
-    values = _sample(fit, seed, least=20)
+    values = _sample(fitted, seed, least=20)
     z, pvalue = stats.kurtosistest(values)
     null, excess = "the residuals have the tails of normal ones", stats.kurtosis(values)
     return HypothesisTest("Excess kurtosis", excess, pvalue, null=null, details={"z": z})
@@ -48,10 +56,11 @@ def normality(fit: Fit, *, method: str | None = None, seed: int | None = 0) -> H
         By default the first up to 5,000 observations, where its p-value ends, and then the second.
     seed : int or None
     """
+    fitted = examinable(fit)
     from scipy import stats
 
     check_choice("method", method, [None, "shapiro-wilk", "jarque-bera"])
-    values = _sample(fit, seed, least=4)
+    values = _sample(fitted, seed, least=4)
     null = "the residuals are normal"
     details = {"skewness": stats.skew(values), "excess kurtosis": stats.kurtosis(values)}
     if method == "jarque-bera" or (method is None and len(values) > _MOST_FOR_SHAPIRO):
@@ -66,7 +75,7 @@ def normality(fit: Fit, *, method: str | None = None, seed: int | None = 0) -> H
     return HypothesisTest("Shapiro-Wilk test", statistic, pvalue, null=null, details=details)
 
 
-def check_shape(fit: Fit, least: int) -> None:
+def check_shape(fit: Fitted, least: int) -> None:
     """Refuse a fit whose residuals have no shape to hold them to."""
     check_residuals(fit)
     refuse_binary(fit, "shape")
@@ -78,7 +87,7 @@ def check_shape(fit: Fit, least: int) -> None:
         raise InputError(f"This test needs at least {least} rows, and the fit has {fit.nobs:g}.")
 
 
-def _sample(fit: Fit, seed: int | None, least: int) -> np.ndarray:
+def _sample(fit: Fitted, seed: int | None, least: int) -> np.ndarray:
     check_shape(fit, least)
     values = normal_scores(fit, seed).values
     return values / values.std()

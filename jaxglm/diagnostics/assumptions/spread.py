@@ -10,12 +10,14 @@ from jaxglm.diagnostics.assumptions.span import Span
 from jaxglm.diagnostics.assumptions.working import (
     Scores,
     check_residuals,
+    examinable,
     normal_scores,
     refuse_binary,
 )
 from jaxglm.errors import InputError
 from jaxglm.inference.result import HypothesisTest, upper_tail
-from jaxglm.models.base import Fit
+from jaxglm.results.fit import Fit
+from jaxglm.results.fitted import Fitted
 
 
 @double_precision
@@ -35,16 +37,17 @@ def breusch_pagan(
     seed : int or None
         For randomized quantile residuals.
     """
-    scores, frame = _scores(fit, seed), fit._frame
+    fitted = examinable(fit)
+    scores, frame = _scores(fitted, seed), fitted.frame
     if not (on is None or isinstance(on, str)):
         raise InputError("on must be a formula such as '~ x + g', or 'fitted'.")
     copies, ones = frame.frequencies, np.ones(frame.n_used)
     excess = scores.values**2 / np.mean(scores.values**2) - 1
     means = np.bincount(scores.rows, excess) / copies
     if on == "fitted":
-        fitted = fitted_values(fit)
-        centred = fitted - np.average(fitted, weights=copies)
-        df = int(np.ptp(fitted) > 1e-12 * np.abs(fitted).max())
+        mu = fitted.fitted_values
+        centred = mu - np.average(mu, weights=copies)
+        df = int(np.ptp(mu) > 1e-12 * np.abs(mu).max())
         explained = (copies @ (centred * means)) ** 2 / (copies @ centred**2) if df else 0
     else:
         span = Span.of((frame if on is None else frame.with_formula(on)).predictor, ones, copies)
@@ -81,9 +84,10 @@ def group_variances(fit: Fit, by: Any, *, seed: int | None = 0) -> HypothesisTes
     seed : int or None
         For randomized quantile residuals.
     """
-    scores = _scores(fit, seed)
+    fitted = examinable(fit)
+    scores = _scores(fitted, seed)
     values = pd.Series(scores.values)
-    groups = values.groupby(fit._frame.column(by, "by")[scores.rows])
+    groups = values.groupby(fitted.frame.column(by, "by")[scores.rows])
     table = pd.DataFrame({"n": groups.size(), "variance": groups.var(), "sd": groups.std()})
     distances = (values - groups.transform("median")).abs()[groups.transform("size") > 1]
     means = distances.groupby(groups.ngroup()[distances.index]).transform("mean")
@@ -107,11 +111,7 @@ def group_variances(fit: Fit, by: Any, *, seed: int | None = 0) -> HypothesisTes
     )
 
 
-def fitted_values(fit: Any) -> np.ndarray:
-    return fit.fitted.to_numpy()[fit._frame.used]
-
-
-def _scores(fit: Fit, seed: int | None) -> Scores:
+def _scores(fit: Fitted, seed: int | None) -> Scores:
     check_residuals(fit)
     refuse_binary(fit, "variance")
     return normal_scores(fit, seed)

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxglm._pytree import replace
 from jaxglm.diagnostics.assumptions.span import Span, widened
-from jaxglm.engine import residuals
+from jaxglm.engine.model import Bounds
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit, check_converged
-from jaxglm.models.glm.notes import fits_perfectly
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.glm.robust import RobustFit
+from jaxglm.results.covariance import Covariance
+from jaxglm.results.fit import converged_of
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.glm import GLM
+from jaxglm.results.law import Law
 
 _MOST_COPIES = 10_000_000
-_MOST_SEEDS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Working:
     fit gives its bounded residuals, and any other fit its quantile residuals.
     """
 
-    fit: Fit
+    fit: Fitted
     span: Span
     #: Of one copy of each row, and orthogonal to `span`.
     residuals: np.ndarray
@@ -34,7 +35,7 @@ class Working:
     within: float = 0.0
 
     @classmethod
-    def of(cls, fit: Fit, seed: int | None = 0) -> "Working":
+    def of(cls, fit: Fitted, seed: int | None = 0) -> "Working":
         check_residuals(fit)
         span = span_of(fit)
         if fit.nobs - span.rank < 2:
@@ -42,10 +43,8 @@ class Working:
                 f"With {span.rank} coefficients for {fit.nobs:g} rows, too few degrees of freedom "
                 "are left in the residuals to test them. Use fewer terms."
             )
-        if isinstance(fit, GLMFit):
-            values = fit._residuals("pearson")
-            values = values * fit._robustness if isinstance(fit, RobustFit) else values
-            return cls(fit, span, span.remainder(values))
+        if (glm := fit.glm) is not None:
+            return cls(fit, span, span.remainder(bounded_residuals(glm)))
         scores = normal_scores(fit, seed)
         means = np.bincount(scores.rows, scores.values) / span.copies
         within = np.sum((scores.values - means[scores.rows]) ** 2)
@@ -53,7 +52,7 @@ class Working:
 
     def given(self, columns: np.ndarray) -> "Working":
         """The same with (n, m) more columns in the model."""
-        predictor = widened(self.fit._frame.predictor, columns)
+        predictor = widened(self.fit.frame.predictor, columns)
         span = Span.of(predictor, self.span.scale**2, self.span.copies)
         return Working(self.fit, span, span.remainder(self.residuals), self.within)
 
@@ -73,60 +72,87 @@ class Scores(NamedTuple):
     rows: np.ndarray
 
 
-def check_examinable(fit: Any) -> None:
-    check_converged(fit, "to examine")
+def examinable(fit: Any) -> Fitted:
+    """What the tests work from, once it is sure that the user's fit has an estimate."""
+    return converged_of(fit, "to examine", "response")
 
 
-def check_residuals(fit: Any) -> None:
+def check_residuals(fit: Fitted) -> None:
     """Refuse a fit whose residuals say nothing."""
-    check_examinable(fit)
-    if not isinstance(fit, GLMFit):
+    if (glm := examinable(fit.fit).glm) is None:
         return
-    if fit._solution._working.on_edge.any():
+    if glm.on_edge.any():
         raise InputError(
             "Some fitted means lie at the end of their range, where residuals have no variance. "
             "Use a link that cannot leave the range, such as the log or the logit."
         )
-    exact = fit._is_exact if isinstance(fit, RobustFit) else False
-    if exact or (fit.family.dispersion is None and fits_perfectly(fit._problem, fit._solution)):
+    if glm.is_exact:
         raise InputError("The fit is perfect up to rounding, so there are no residuals to test.")
 
 
-def as_glm(fit: Fit, what: str) -> GLMFit:
-    check_examinable(fit)
-    if not isinstance(fit, GLMFit):
-        raise InputError(
-            f"{what} is defined for GLMs, not for a {type(fit).__name__}. jaxglm.check examines "
-            "such a fit through its quantile residuals."
-        )
-    return fit
+def bounded_residuals(glm: GLM) -> np.ndarray:
+    """Pearson's, as far as a robust fit lets them count."""
+    return glm.residuals("pearson") * (1 if glm.robustness is None else glm.robustness)
 
 
-def span_of(fit: Fit) -> Span:
+def span_of(fit: Fitted) -> Span:
     """The design under the Fisher weights, or the given weights where the fit has none."""
-    frame = fit._frame
-    if not isinstance(fit, GLMFit):
-        return Span.of(frame.predictor, frame.weights, frame.frequencies)
-    weights = fit._fisher_weights / frame.frequencies
-    if fit._problem.ridge is not None:
-        return Span.of(frame.predictor, weights, frame.frequencies)
-    return Span(frame.predictor.design, fit._root, np.sqrt(weights), frame.frequencies)
+    predictor, copies, glm = fit.frame.predictor, fit.model.frequencies, fit.glm
+    if glm is None:
+        return Span.of(predictor, fit.model.weights.prior, copies)
+    weights = glm.fisher_weights / np.where(copies > 0, copies, 1)
+    if fit.ridge:
+        return Span.of(predictor, weights, copies)
+    return Span(predictor.design, glm.root, np.sqrt(weights), copies)
 
 
-def known_dispersion(fit: Fit) -> float | None:
+def own_leverage(glm: GLM) -> np.ndarray:
+    """Of one copy of each row."""
+    return glm.leverage / np.maximum(glm.model.frequencies, 1)
+
+
+def model_root(fit: Fitted) -> np.ndarray:
+    """R with R R' the covariance that the model implies, whichever the fit reports."""
+    return fit.method.spread(fit, Covariance(fit.method.default_cov)).root
+
+
+def known_dispersion(fit: Fitted) -> float | None:
     """φ of a GLM where it was given or the family fixes it."""
-    return fit._problem.family.dispersion if isinstance(fit, GLMFit) else None
+    return None if fit.glm is None else fit.requested.dispersion
 
 
-def is_binary(fit: Fit) -> bool:
+def has_parameters(fit: Fitted) -> bool:
+    """Whether anything but coefficients was estimated with them, such as α."""
+    return len(fit.estimates) > fit.n_coef
+
+
+def has_distribution(fit: Fitted) -> bool:
+    """Whether the family has one, and the counts are whole."""
+    try:
+        fit.require("distribution")
+        fit.law.whole(np.where(fit.bounds.exact, fit.y, 0))
+    except InputError:
+        return False
+    return True
+
+
+def is_linear(fit: Fitted) -> bool:
+    return fit.glm is not None and fit.glm.is_linear
+
+
+def is_ordinary_linear(fit: Fitted) -> bool:
+    return fit.is_plain_glm and is_linear(fit) and fit.family.dispersion is None
+
+
+def is_binary(fit: Fitted) -> bool:
     """Whether each row is one trial, whatever weight it has."""
-    response = fit._frame.response
+    response = fit.frame.response
     if response.trials is not None:
         return bool((response.trials == 1).all())
     return fit.family.support.upper == 1 and bool(np.isin(response.values, (0, 1)).all())
 
 
-def refuse_binary(fit: Fit, what: str) -> None:
+def refuse_binary(fit: Fitted, what: str) -> None:
     if is_binary(fit):
         raise InputError(
             f"The mean of a 0/1 response fixes its whole distribution, so there is no {what} to "
@@ -134,25 +160,32 @@ def refuse_binary(fit: Fit, what: str) -> None:
         )
 
 
-def normal_scores(fit: Fit, seed: int | None, dispersion: float | None = None) -> Scores:
+def normal_scores(fit: Fitted, seed: int | None, dispersion: float | None = None) -> Scores:
     """Residuals that are normal with one variance if the model holds.
 
     They are Pearson's for normal errors, and else quantile residuals, at `dispersion` if given. A
     quasi family has only Pearson's, whose variance is constant but whose shape is open.
     """
     rows = _repeated_rows(fit)
-    if not isinstance(fit, GLMFit):
-        return Scores(_quantile_of_copies(fit, rows, seed), rows)
-    if fit.family.name in ("Gaussian", "LogNormal") or not fit.family.has_likelihood:
-        return Scores(fit._residuals("pearson")[rows], rows)
-    weights = fit._whole(fit._distribution_weights, fit._y)
-    columns = fit._y[rows], fit._eta[rows], weights[rows], dispersion or fit.dispersion
-    return Scores(residuals.quantile(fit.family, *columns, seed), rows)
+    normal = fit.family.name in ("Gaussian", "LogNormal")
+    if fit.glm is not None and (normal or not fit.can("distribution")):
+        return Scores(fit.glm.residuals("pearson")[rows], rows)
+    law = fit.method.residual_law(fit, seed)
+    law = law if dispersion is None else rescaled(fit, law, dispersion / fit.dispersion)
+    bounds = Bounds(*(ends[rows] for ends in fit.bounds))
+    return Scores(law.take(rows).quantile_residuals(bounds, seed), rows)
 
 
-def in_order(fit: Fit, order: Any, what: str) -> np.ndarray:
+def rescaled(fit: Fitted, law: Law, factor: Any) -> Law:
+    """The law with its dispersion multiplied, unless the fit takes that as known."""
+    if fit.requested.dispersion is not None:
+        return law
+    return replace(law, family=replace(law.family, dispersion=law.family.dispersion * factor))
+
+
+def in_order(fit: Fitted, order: Any, what: str) -> np.ndarray:
     """The used rows, sorted by a column or an array; in the order of the data for None."""
-    frame = fit._frame
+    frame = fit.frame
     if (frame.frequencies != 1).any():
         raise InputError(f"{what} needs one row for each time, but this fit has frequencies.")
     if order is None:
@@ -172,8 +205,8 @@ def follows_response(y: np.ndarray) -> bool:
     return bool(fewer == 0 or (fewer == 1 and more >= 20))
 
 
-def _repeated_rows(fit: Fit) -> np.ndarray:
-    copies = fit._frame.frequencies
+def _repeated_rows(fit: Fitted) -> np.ndarray:
+    copies = fit.frame.frequencies
     if (copies == 1).all():
         return np.arange(len(copies))
     if (copies != np.rint(copies)).any() or copies.sum() > _MOST_COPIES:
@@ -182,26 +215,3 @@ def _repeated_rows(fit: Fit) -> np.ndarray:
             f"add up to at most {_MOST_COPIES:,}."
         )
     return np.repeat(np.arange(len(copies)), copies.astype(int))
-
-
-def _quantile(fit: Any, seed: int | None) -> np.ndarray:
-    return fit.residuals("quantile", seed=seed).to_numpy()[fit._frame.used]
-
-
-def _quantile_of_copies(fit: Fit, rows: np.ndarray, seed: int | None) -> np.ndarray:
-    """Where residuals are drawn at random, each copy of a row needs a draw of its own."""
-    first = _quantile(fit, seed)
-    copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    seeds = np.random.SeedSequence(seed).generate_state(_MOST_SEEDS).tolist()
-    values = first[rows]
-    for k in range(1, copy.max() + 1):
-        again = _quantile(fit, seeds[k])
-        if np.array_equal(again, first):
-            break
-        if copy.max() >= _MOST_SEEDS:
-            raise InputError(
-                f"Frequencies above {_MOST_SEEDS} would need too many draws of the randomized "
-                "residuals. Repeat the rows in the data instead."
-            )
-        values[copy == k] = again[rows[copy == k]]
-    return values

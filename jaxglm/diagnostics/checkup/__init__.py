@@ -9,7 +9,7 @@ from jaxglm.diagnostics.checkup import clusters, counts, design, errors, masking
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.diagnostics.checkup.result import Checkup
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit, check_fit
+from jaxglm.results.fit import Fit, fitted_of
 
 __all__ = ["Checkup", "check"]
 
@@ -48,13 +48,13 @@ def check(fit: Fit, *, level: float = 0.05, order: Any = None, seed: int | None 
     seed : int or None
         For randomized quantile residuals.
     """
-    check_fit(fit)
+    fitted = fitted_of(fit, "response")
     check_level(level, 0.05)
     if seed is not None:
         check_count("seed", seed, least=0)
     if order is not None:
-        fit._frame.column(order, "order")
-    exam = Examination(fit, level, order, seed)
+        fitted.frame.column(order, "order")
+    exam = Examination(fitted, level, order, seed)
     status.check_status(exam)
     with contextlib.suppress(InputError):
         exam.grouping = clusters.strongest(exam)
@@ -66,4 +66,4 @@ def check(fit: Fit, *, level: float = 0.05, order: Any = None, seed: int | None 
         except InputError as reason:
             for kind in kinds:
                 exam.skip(kind, str(reason))
-    return Checkup(fit, list(exam.outcomes.values()), exam.findings)
+    return Checkup(fitted, list(exam.outcomes.values()), exam.findings)

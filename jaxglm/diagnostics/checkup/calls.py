@@ -1,20 +1,18 @@
 """Remedies as Python source, in terms of `jg`, `fit` and `data`, or of `X` and `y`."""
 
+import inspect
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+import jaxglm
+from jaxglm.diagnostics.assumptions.working import is_linear, is_ordinary_linear, own_leverage
 from jaxglm.families import Family
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.firth import FirthFit
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.glm.robust import RobustFit
-from jaxglm.models.own.custom import CustomFit
+from jaxglm.results.fitted import Fitted
 
-NO_GLM_OPTIONS: dict[str, Any] = dict.fromkeys(["cov", "cluster", "lags", "ridge", "firth"])
-_STRUCTURE = ("components", "varying", "shared_dispersion", "distribution")
+_NO_GLM_OPTIONS: dict[str, Any] = dict.fromkeys(["lags", "cov", "ridge", "firth", "loss"])
 _MOST_SPELT = 30
 _LINEAR = 'jg.Gaussian(link="identity")'
 
@@ -23,17 +21,20 @@ class Source(str):
     """Text that goes into a call as it is, without quotes."""
 
 
-def refit(fit: Fit, *, terms: str = "", data: str | None = None, **changes: Any) -> str:
+def refit(fit: Fitted, *, terms: str = "", data: str | None = None, **changes: Any) -> str:
     """The call that made `fit`, with `terms` after its formula and some arguments changed.
 
     `data` replaces the data, or X. Changes may include `function` and `formula`; None leaves out.
     """
     function, options = _call_of(fit)
     function = changes.pop("function", function)
-    if fit.formula is None:
+    if fit.frame.formula is None:
         arguments = [data or "X", "y"]
     else:
-        arguments = [_source(changes.pop("formula", fit.formula.strip()) + terms), data or "data"]
+        arguments = [
+            _source(changes.pop("formula", fit.frame.formula.strip()) + terms),
+            data or "data",
+        ]
     options = {name: value for name, value in (options | changes).items() if value is not None}
     if "family" in options and (family := _source(options.pop("family"))) != _LINEAR:
         arguments.append(family)
@@ -41,9 +42,9 @@ def refit(fit: Fit, *, terms: str = "", data: str | None = None, **changes: Any)
     return f"jg.{function}({', '.join(arguments)})"
 
 
-def without_rows(fit: Fit, positions: Sequence[int], kind: str) -> str:
+def without_rows(fit: Fitted, positions: Sequence[int], kind: str) -> str:
     """The fit in which these rows have frequency 0, which works on any kind of table."""
-    rows, frame = f"i not in {sorted(positions)}", fit._frame
+    rows, frame = f"i not in {sorted(positions)}", fit.frame
     loop, given = f"for i in range({len(frame.index)})", frame.arguments.get("frequencies")
     if given is None or isinstance(given, int | float):
         count = f"{given or 1:g} * ({rows})" if given else f"int({rows})"
@@ -57,37 +58,36 @@ def without_rows(fit: Fit, positions: Sequence[int], kind: str) -> str:
     return refit(fit, frequencies=Source(f"[{count} {loop}]"))
 
 
-def with_response(fit: Fit, template: str, response: str | None = None, **changes: Any) -> str:
+def with_response(fit: Fitted, template: str, response: str | None = None, **changes: Any) -> str:
     """The fit of another response: `template` with the present one in place of its braces."""
-    frame = fit._frame
-    assert frame._left is not None and fit.formula is not None
+    frame = fit.frame
+    assert frame._left is not None and fit.frame.formula is not None
     # A name or a limit on either side may hold a tilde of its own.
-    masked = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", lambda m: " " * len(m[0]), fit.formula)
+    masked = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", lambda m: " " * len(m[0]), fit.frame.formula)
     cuts = (m.start() for m in re.finditer("~", masked))
     cut = next(k for k in cuts if masked.count("(", 0, k) == masked.count(")", 0, k))
-    left = template.replace("{}", response or fit.formula[:cut].strip())
-    return refit(fit, formula=f"{left} ~ {fit.formula[cut + 1 :].strip()}", **changes)
+    left = template.replace("{}", response or fit.frame.formula[:cut].strip())
+    return refit(fit, formula=f"{left} ~ {fit.frame.formula[cut + 1 :].strip()}", **changes)
 
 
-def clustered(fit: Fit, column: str) -> str | None:
+def clustered(fit: Fitted, column: str) -> str | None:
     """The fit with a random intercept for each group, or else with clustered standard errors."""
-    function, options = _call_of(fit)
-    family, plain = fit._requested, {"family", "weights", "frequencies", "offset"}
-    if function == "random_intercept" and "group" not in options:
+    (function, options), link = _call_of(fit), fit.family.link
+    if fit.can("intercepts") and fit.can("independent rows"):
         return refit(fit, group=column)
-    whole_line = family.link.unit_interval or family.link.name == "log" or _is_normal(family)
-    given = {name for name, value in options.items() if value is not None}
-    suits = whole_line and family.name in ("Gaussian", "Poisson", "Binomial", "Gamma")
-    if function in ("glm", "censored_glm") and given <= plain and suits and np.isfinite(fit.loglik):
+    plain = options.keys() <= {"family", "weights", "frequencies", "offset"}
+    whole_line = link.unit_interval or link.name == "log" or is_linear(fit)
+    whole_line |= link.name == "identity" and fit.family.name == "Gaussian"
+    suits = whole_line and fit.family.name in ("Gaussian", "Poisson", "Binomial", "Gamma")
+    if function in ("glm", "censored_glm") and plain and suits and np.isfinite(fit.loglik):
         return refit(fit, function="random_intercept", group=column)
-    if isinstance(fit, GLMFit) and not (isinstance(fit, RobustFit) or options["ridge"]):
-        return refit(fit, cluster=column, cov=None, lags=None)
-    return None
+    # A cluster must hold whole groups.
+    return refit(fit, cluster=column, cov=None, lags=None) if fit.can("independent rows") else None
 
 
-def mixture(fit: Fit) -> str | None:
+def mixture(fit: Fitted) -> str | None:
     """The fit with three intercepts in place of one, where a mixture can have its other parts."""
-    frame, (function, _) = fit._frame, _call_of(fit)
+    frame, (function, _) = fit.frame, _call_of(fit)
     if function not in ("glm", "censored_glm", "robust_lm") or frame.extra_formulas:
         return None
     if not frame.predictor.has_intercept or fit.family.name not in (
@@ -96,71 +96,74 @@ def mixture(fit: Fit) -> str | None:
         "LogNormal",
     ):
         return None
-    shared = {"components": 3, "varying": "~ 1", "shared_dispersion": True}
-    return refit(fit, function="mixture", loss=None, **NO_GLM_OPTIONS, **shared)
+    shared: dict[str, Any] = {"components": 3, "varying": "~ 1", "shared_dispersion": True}
+    return refit(fit, function="mixture", **_NO_GLM_OPTIONS, **shared)
 
 
-def _is_normal(family: Family) -> bool:
-    return family.name == "Gaussian" and family.link.name == "identity"
-
-
-def robust(fit: Fit) -> str | None:
+def robust(fit: Fitted) -> str | None:
     """The robust version of an ordinary linear model; None for any other."""
-    if not (is_ordinary_linear(fit) and fit.formula):
+    if not (is_ordinary_linear(fit) and fit.frame.formula):
         return None
-    return refit(fit, function="robust_lm", loss="bisquare", family=None, **NO_GLM_OPTIONS)
+    return refit(fit, function="robust_lm", loss="bisquare", family=None)
 
 
-def sandwich(fit: Fit, kind: str, data: str | None = None) -> str | None:
-    """The fit with another covariance; None if it has no choice."""
-    if not isinstance(fit, GLMFit) or isinstance(fit, RobustFit) or fit._no_wald:
-        return None
-    if kind == "HC3" and (fit._leverage >= np.maximum(fit._frame.frequencies, 1)).any():
+def sandwich(fit: Fitted, kind: str, data: str | None = None) -> str:
+    """The fit with another covariance."""
+    if kind == "HC3" and (
+        fit.glm is None or "robust" in fit.traits or own_leverage(fit.glm).max() >= 1
+    ):
         kind = "HC1"
     return refit(fit, data=data, cov=kind, cluster=None, lags=None)
 
 
-def transformed(fit: Fit, power: float) -> str:
+def transformed(fit: Fitted, power: float) -> str:
     """The fit of a power of the response, in units that keep its digits."""
-    exponent = round(np.log10(np.median(fit._frame.response.values)))
+    exponent = round(np.log10(np.median(fit.frame.response.values)))
     unit = f" / 1e{exponent}" if exponent * power < -4 else ""
-    if fit.formula is None:
+    if fit.frame.formula is None:
         y = f"(y{unit}) ** {power:.3g}" if power else "np.log(y)"
         return refit(fit).replace("(X, y", f"(X, {'-' * (power < 0)}{y}", 1)
     return with_response(fit, f"boxcox({{}}{unit}, {power:.3g})")
 
 
-def is_ordinary_linear(fit: Fit) -> bool:
-    return type(fit) is GLMFit and fit._is_linear and fit.family.dispersion is None
+def can_spell(family: Family) -> bool:
+    """A user's own family stands in a call as the variable `family`."""
+    names = re.findall(r"\b\w+(?=\()", repr(family))
+    return "<" not in repr(family) and all(
+        hasattr(jaxglm, name) or name == "Power" for name in names
+    )
 
 
-def _call_of(fit: Any) -> tuple[str, dict[str, Any]]:
-    frame = fit._frame
+def takes(fit: Fitted, argument: str) -> bool:
+    return argument in _parameters(fit)
+
+
+def _parameters(fit: Fitted) -> Any:
+    return inspect.signature(getattr(jaxglm, fit.method.function)).parameters
+
+
+def _call_of(fit: Fitted) -> tuple[str, dict[str, Any]]:
+    """The fitting function, and the arguments that are not at their default."""
+    frame, function = fit.frame, fit.method.function
+    defaults = _parameters(fit)
+    options = fit.options | {"firth": "firth" in fit.traits}
+    options = {
+        k: v for k, v in options.items() if k in defaults and v not in (None, defaults[k].default)
+    }
+    if options.get("cov") == "cluster":
+        del options["cov"]
     # An array cannot be spelt out, so it stands as a variable with the argument's name.
-    options = {k: Source(k) if np.ndim(v) else v for k, v in frame.arguments.items()}
-    options |= frame.extra_formulas
-    if isinstance(fit, RobustFit):
-        return "robust_lm", {"loss": fit.loss} | options
-    options = {"family": fit._requested} | options
-    if isinstance(fit, GLMFit):
-        options["ridge"] = getattr(fit, "ridge", None)
-        options["firth"] = isinstance(fit, FirthFit) or None
-        options["cov"] = None if fit._cov.kind in ("expected", "cluster") else fit._cov.kind
-        options["lags"] = fit._cov.lags
-    if isinstance(fit, GLMFit | CustomFit):
-        return "glm_from_arrays" if fit.formula is None else "glm", options
-    saved = fit._to_saved()[0]
-    options |= {name: saved[name] for name in _STRUCTURE if saved.get(name)}
-    if hasattr(fit, "distribution"):
-        kept = {k: v for k, v in options.items() if k not in ("varying", "shared_dispersion")}
-        return "random_intercept", kept | {"distribution": fit.distribution}
-    return "mixture" if "components" in saved else "censored_glm", options
+    given = {k: Source(k) if np.ndim(v) else v for k, v in frame.arguments.items()}
+    options = given | frame.extra_formulas | options
+    return function + "_from_arrays" * (frame.formula is None), options
 
 
 def _source(value: Any) -> str:
     if isinstance(value, Source):
         return value
     if isinstance(value, Family):
+        if not can_spell(value):
+            return "family"
         text = re.sub(r"\b(?=[A-Z]\w*\()", "jg.", repr(value)).replace("'", '"')
         return text.replace("jg.Power(", "jg.links.Power(")
     if isinstance(value, str) and not re.search(r'["\\]', value) and value.isprintable():

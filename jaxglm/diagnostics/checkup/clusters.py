@@ -11,8 +11,9 @@ from jaxglm.diagnostics.assumptions.working import Working
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
 from jaxglm.errors import InputError
-from jaxglm.formula import ModelFrame, quote
+from jaxglm.formula import quote
 from jaxglm.inference.result import upper_tail
+from jaxglm.results.fitted import Fitted
 
 _MOST_COLUMNS, _FEW_GROUPS = 50, 8
 #: The least that matters: the correlation within a group, and the factor on a mean's variance.
@@ -30,7 +31,7 @@ class Grouping(NamedTuple):
     effect: float
 
     @property
-    def count(self) -> int:
+    def groups(self) -> int:
         return int(self.codes.max()) + 1
 
     @property
@@ -40,7 +41,7 @@ class Grouping(NamedTuple):
 
 def strongest(exam: Examination) -> Grouping | None:
     """The clearest grouping, with a p-value that allows for the choice."""
-    tried = (_test(exam.working, *column) for column in _columns(exam.fit._frame))
+    tried = (_test(exam.working, *column) for column in _columns(exam.fit))
     found = [grouping for grouping in tried if grouping is not None]
     found = [g._replace(pvalue=min(g.pvalue * len(found), 1)) for g in found]
     clear = [g for g in found if g.pvalue < exam.alpha("clusters") and g.large]
@@ -54,8 +55,8 @@ def check_clusters(exam: Examination) -> None:
     if found is None:
         raise InputError("No column outside the model divides the rows into groups.")
     evidence = (
-        f"Within each of the {found.count:,} groups of {found.name}, which the model does not use, "
-        f"the residuals have correlation {found.correlation:.2g}"
+        f"Within each of the {found.groups:,} groups of {found.name}, which the model does not "
+        f"use, the residuals have correlation {found.correlation:.2g}"
     )
     if exam.judge("clusters", found.pvalue, evidence, large=found.large):
         exam.report(
@@ -70,12 +71,13 @@ def check_clusters(exam: Examination) -> None:
         exam.within = exam.working.residuals - _group_means(exam.working, found.codes)
 
 
-def _columns(frame: ModelFrame) -> Iterator[tuple[str, np.ndarray]]:
+def _columns(fit: Fitted) -> Iterator[tuple[str, np.ndarray]]:
     """Unused columns of labels or whole numbers, as codes. A missing label is a group of one."""
+    frame = fit.frame
     used = {name for expression in frame.expressions for name in expression.columns}
     used |= {name for name in frame.arguments.values() if isinstance(name, str)}
     names = [n for n in frame.data.columns.drop_duplicates(keep=False) if isinstance(n, str)]
-    y, left = frame.response.values, _MOST_COLUMNS if frame.formula else 0
+    left = _MOST_COLUMNS if frame.formula else 0
     for name in (name for name in names if name not in used):
         if not left:
             return
@@ -90,8 +92,11 @@ def _columns(frame: ModelFrame) -> Iterator[tuple[str, np.ndarray]]:
         if len(levels) < 2 or len(levels) + lone.sum() > 0.8 * frame.frequencies.sum():
             continue
         # Groups whose responses do not overlap were cut from the response.
-        ranges = pd.Series(y[~lone]).groupby(codes[~lone]).agg(["min", "max"]).sort_values("min")
-        if (ranges["min"].to_numpy()[1:] <= ranges["max"].to_numpy()[:-1]).any():
+        known = ~lone & fit.bounds.exact
+        ranges = (
+            pd.Series(fit.y[known]).groupby(codes[known]).agg(["min", "max"]).sort_values("min")
+        )
+        if len(ranges) < 2 or (ranges["min"].to_numpy()[1:] <= ranges["max"].to_numpy()[:-1]).any():
             left -= 1
             yield name, np.where(lone, len(levels) + np.cumsum(lone) - 1, codes)
 
@@ -124,7 +129,7 @@ def _test(working: Working, name: str, codes: np.ndarray) -> Grouping | None:
     pvalue = upper_tail(df * ratio, df, working.df - trace)
 
     # The units are the rows, or the parts of the fit's own clusters that lie in one group.
-    labels = [*working.fit._frame.extra_columns.values()]
+    labels = [*working.fit.frame.extra_columns.values()]
     units, copies, group = terms**2, span.copies, codes
     if labels:
         cell = pd.factorize(pd.factorize(labels[0])[0] * count + codes)[0]
@@ -141,15 +146,15 @@ def _test(working: Working, name: str, codes: np.ndarray) -> Grouping | None:
 
 
 def _remedy(exam: Examination, found: Grouping) -> str:
-    fit, column = exam.original, exam.original._frame.data[found.name]
-    column, code = column[fit._frame.used], quote(found.name)
-    if column.dtype.kind in "iuf" and found.count > 2 and column.notna().all():
+    fit, column = exam.original, exam.original.frame.data[found.name]
+    column, code = column[fit.frame.used], quote(found.name)
+    if column.dtype.kind in "iuf" and found.groups > 2 and column.notna().all():
         # Whole numbers may be a measurement, whose slope leaves nothing between the groups.
         wider = exam.working.given(column.to_numpy(float)[:, None])
         left = _test(wider, found.name, found.codes)
         if left is None or (left.pvalue > CONFIRMATION and left.effect < found.effect / 2):
             return calls.refit(fit, terms=f" + {code}")
-    if found.count > _FEW_GROUPS and column.notna().all():
+    if found.groups > _FEW_GROUPS and column.notna().all():
         call = calls.clustered(fit, found.name)
         if call is not None:
             return call

@@ -1,20 +1,23 @@
 """Whether the responses vary as much as a family with a fixed dispersion says."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from jaxglm._pytree import replace
 from jaxglm.diagnostics.assumptions.counts import (
     check_fixed_variance,
+    count_weights,
     excess_variance,
     excess_zeros,
-    split_weights,
 )
+from jaxglm.diagnostics.assumptions.working import has_parameters, known_dispersion
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
-from jaxglm.families import Binomial, Family, NegativeBinomial, QuasiBinomial, QuasiPoisson
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.response import is_fractional
+from jaxglm.families import Binomial, NegativeBinomial, QuasiBinomial, QuasiPoisson
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.response import is_fractional
 
 #: A variance that is off by this factor changes the standard errors by a tenth.
 _SMALL_RATIO = 1.2
@@ -41,7 +44,7 @@ def check_dispersion(exam: Examination) -> None:
                 "the responses vary less than the family says.",
                 f"Standard errors are about {whole.ratio**-0.5:.2g} times too large.",
                 "Estimate the dispersion, and check whether rows are totals, means or copies.",
-                calls.refit(exam.original, family=_freed(fit, over=False), firth=None),
+                _freed(exam.original, over=False),
             )
         return
     explained = None
@@ -50,8 +53,8 @@ def check_dispersion(exam: Examination) -> None:
     elif exam.has("excess zeros") and _gains(fit)[1] < _CLEAR_GAIN:
         explained = "The excess zeros account for it."
     elif exam.within is not None:
-        left = fit._frame.frequencies @ exam.within**2 / fit.dispersion
-        if left < _SMALL_RATIO * (fit.df_resid - exam.grouping.count + 1):
+        left = fit.frame.frequencies @ exam.within**2 / (known_dispersion(fit) or 1)
+        if left < _SMALL_RATIO * (fit.df_resid - exam.grouping.groups + 1):
             explained = "The clusters account for it."
     if exam.judge(
         "overdispersion",
@@ -66,18 +69,17 @@ def check_dispersion(exam: Examination) -> None:
             f"Standard errors are about {whole.ratio**0.5:.2g} times too small, so effects look "
             "more certain than they are.",
             "Use a family that estimates the extra variation, or add the variable that causes it.",
-            calls.refit(exam.original, family=_freed(fit, over=True), firth=None),
+            _freed(exam.original, over=True),
         )
 
 
 def check_zeros(exam: Examination) -> None:
-    test, fit = excess_zeros(exam.fit), exam.fit
-    assert isinstance(fit, GLMFit)
+    test, fit = excess_zeros(exam.fit.fit), exam.fit
     observed, expected = test.details["observed"], test.details["expected"]
-    total = fit._frame.frequencies @ split_weights(fit)[1]
+    total = fit.frame.frequencies @ count_weights(fit)[1]
     share = (observed - expected) / (total - expected)
     explained = None
-    if test.pvalue < exam.alpha("excess zeros") and not len(fit.family_params):
+    if test.pvalue < exam.alpha("excess zeros") and not has_parameters(fit):
         by_zeros, by_spread = _gains(fit)
         if by_zeros < min(by_spread, _CLEAR_GAIN):
             explained = "Overdispersion accounts for them."
@@ -94,29 +96,31 @@ def check_zeros(exam: Examination) -> None:
         )
 
 
-def _freed(fit: GLMFit, over: bool) -> Family:
-    """The nearest family that estimates its dispersion."""
-    family = fit.family
-    if not family.discrete:
-        return replace(fit._problem.family, dispersion=None)
-    if family.support.upper == 1:
-        return QuasiBinomial(family.link)
-    if over and not is_fractional(fit._y).any():
-        return NegativeBinomial(None, family.link)
-    return QuasiPoisson(family.link)
+def _freed(fit: Fitted, over: bool) -> str:
+    """The fit with the nearest family that estimates its dispersion, or else with a sandwich."""
+    family = fit.requested
+    if family.name in ("Poisson", "Binomial"):
+        if over and family.name == "Poisson" and not is_fractional(fit.y[fit.bounds.exact]).any():
+            return calls.refit(fit, family=NegativeBinomial(None, family.link), firth=None)
+        if fit.glm is not None:
+            quasi = QuasiPoisson if family.name == "Poisson" else QuasiBinomial
+            return calls.refit(fit, family=quasi(family.link), firth=None)
+    elif not family.discrete and fit.glm is not None:
+        return calls.refit(fit, family=replace(family, dispersion=None))
+    return calls.sandwich(fit, "HC3")
 
 
-def _gains(fit: GLMFit) -> tuple[float, float]:
+def _gains(fit: Fitted) -> tuple[float, float]:
     """Twice the log-likelihood that structural zeros gain over overdispersion, and the reverse.
 
     Each is added to a model that has the other. The fitted means stay, since they hold under both.
     """
     from scipy.optimize import minimize, minimize_scalar
 
-    rows = np.random.default_rng(0).permutation(len(fit._y))[:_MOST_ROWS]
-    precision, multiplier = split_weights(fit)
-    n, copies = precision[rows], (fit._frame.frequencies * multiplier)[rows]
-    y, mu = np.rint(n * fit._y[rows]), fit._mu[rows]
+    rows = np.random.default_rng(0).permutation(len(fit.y))[:_MOST_ROWS]
+    precision, multiplier = count_weights(fit)
+    n, copies = precision[rows], (fit.frame.frequencies * multiplier)[rows]
+    y, mu = np.rint(n * fit.y[rows]), fit.fitted_values[rows]
 
     def deviance(zero: float, log_spread: float) -> float:
         size, mean = np.exp(-log_spread), mu / (1 - zero) + 1e-300
@@ -142,9 +146,13 @@ def _hurdle(exam: Examination) -> str:
     """The model for whether the response is positive."""
     fit = exam.original
     # Under this link the coefficients and the offset mean what they do for Poisson counts.
-    changes = {"family": Binomial("cloglog"), "weights": None}
-    if fit._frame._left is None:
+    changes: dict[str, Any] = {"family": Binomial("cloglog"), "weights": None}
+    if "pooled" in fit.traits or fit.frame.response.is_censored:
+        changes = (
+            dict.fromkeys([*fit.options, *fit.frame.extra_formulas]) | changes | {"function": "glm"}
+        )
+    if fit.frame._left is None:
         return calls.refit(fit, **changes).replace("(X, y", "(X, np.c_[y][:, 0] > 0", 1)
     return calls.with_response(
-        fit, "I({} > 0)", fit._frame._left.variables[0].expression.as_term, **changes
+        fit, "I({} > 0)", fit.frame._left.variables[0].expression.as_term, **changes
     )

@@ -5,13 +5,17 @@ import pandas as pd
 from scipy import special
 
 from jaxglm.diagnostics.assumptions.span import Span
-from jaxglm.diagnostics.assumptions.working import check_examinable, check_residuals, span_of
+from jaxglm.diagnostics.assumptions.working import (
+    check_residuals,
+    examinable,
+    own_leverage,
+    span_of,
+)
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.errors import InputError
 from jaxglm.formula import Predictor
 from jaxglm.formula.messages import in_words
-from jaxglm.models.glm.result import GLMFit
 
 #: Huber's limits: a leverage above the first is risky, and one above the second is to be avoided.
 _RISKY, _DOMINANT = 0.2, 0.5
@@ -22,11 +26,11 @@ _SMALL_INFLATION, _ENOUGH_ROWS = 10, 1000
 def check_leverage(exam: Examination) -> None:
     fit = exam.original
     check_residuals(fit)
-    frame, span = fit._frame, span_of(fit)
+    frame, span = fit.frame, span_of(fit)
     n, p = fit.nobs, span.rank
     if p <= frame.predictor.has_intercept or n < p + 2:
         raise InputError("There are too few rows, or no predictors, to compare leverages.")
-    h = fit._leverage / np.maximum(span.copies, 1) if isinstance(fit, GLMFit) else span.leverage
+    h = span.leverage if fit.glm is None else own_leverage(fit.glm)
     plain = span
     if np.ptp(span.scale) > 0:
         plain = Span.of(frame.predictor, np.ones(len(h)), span.copies)
@@ -54,9 +58,9 @@ def check_leverage(exam: Examination) -> None:
 
 def check_collinearity(exam: Examination) -> None:
     fit = exam.original
-    check_examinable(fit)
-    predictor, span = fit._frame.predictor, span_of(fit)
-    handled = "The ridge penalty allows for it." if getattr(fit, "ridge", None) else None
+    examinable(fit.fit)
+    predictor, span = fit.frame.predictor, span_of(fit)
+    handled = "The ridge penalty allows for it." if fit.ridge else None
     estimated = span.estimated
     if not estimated.all():
         names = [name for name, kept in zip(predictor.columns, estimated, strict=True) if not kept]
@@ -95,7 +99,7 @@ def _beyond_groups(exam: Examination, span: Span) -> np.ndarray:
     """The leverage, less what a row has only because its level or cell is small."""
     groups = {r.name: r.values for r in exam.regressors if r.levels}
     weights, share = span.scale**2, np.zeros(len(span.scale))
-    for factors in exam.original._frame.predictor.term_factors.values():
+    for factors in exam.original.frame.predictor.term_factors.values():
         if factors <= groups.keys():
             cells = pd.Series(span.copies * weights).groupby([groups[name] for name in factors])
             share = np.maximum(share, weights / (cells.transform("sum").to_numpy() + 1e-300))
@@ -131,8 +135,8 @@ def _inflation(predictor: Predictor, span: Span) -> dict[tuple[str, ...], float]
 
 def _without(exam: Examination, terms: list[str]) -> str:
     """The fit without these terms and the interactions that contain them."""
-    fit, predictor = exam.original, exam.original._frame.predictor
-    if fit.formula is None:
+    fit, predictor = exam.original, exam.original.frame.predictor
+    if fit.frame.formula is None:
         columns = [j for term in terms for j in predictor.terms[term]]
         return calls.refit(fit, data=f"np.delete(X, {columns}, axis=1)")
     factors = predictor.term_factors

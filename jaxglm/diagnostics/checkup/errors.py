@@ -8,13 +8,14 @@ from scipy import special
 
 from jaxglm.diagnostics.assumptions import shape
 from jaxglm.diagnostics.assumptions.serial import durbin_watson_tails
-from jaxglm.diagnostics.assumptions.spread import fitted_values
 from jaxglm.diagnostics.assumptions.working import (
     Scores,
     follows_response,
+    has_parameters,
     in_order,
     known_dispersion,
     normal_scores,
+    own_leverage,
     refuse_binary,
 )
 from jaxglm.diagnostics.box_cox_profile import box_cox, box_cox_of
@@ -25,8 +26,6 @@ from jaxglm.errors import InputError, held_warnings
 from jaxglm.families import Gamma, Gaussian
 from jaxglm.families.lognormal import LogNormal
 from jaxglm.inference.result import upper_tail
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.glm.robust import RobustFit
 
 #: The least that matters: the variance's coefficient of variation, skewness, excess kurtosis, ρ.
 _SMALL_SPREAD, _SMALL_SKEWNESS, _SMALL_KURTOSIS, _SMALL_CORRELATION = 0.3, 0.5, 1.2, 0.1
@@ -49,13 +48,13 @@ class _Spread(NamedTuple):
 def check_variance(exam: Examination) -> None:
     fit = exam.working.fit
     refuse_binary(fit, "variance")
-    if isinstance(fit, GLMFit) and fit.family.discrete and not len(fit.family_params):
+    if fit.family.discrete and not has_parameters(fit):
         raise InputError(f"The mean fixes the variance of {fit.family.name}: see overdispersion.")
     values, rows = _scores(exam)
     # Distances from the median have more power than squares, but only under one shape of errors.
     sizes = np.minimum(np.abs(values), 3) if fit.family.has_likelihood else np.abs(values)
     power = 1 if fit.family.has_likelihood else 2
-    fitted = Regressor("the fitted values", "", fitted_values(exam.original), 0)
+    fitted = Regressor("the fitted values", "", exam.original.fitted_values, 0)
     tried = [_spread(r, sizes, rows, power) for r in (*exam.regressors, fitted)]
     found = [spread for spread in tried if spread is not None]
     if not found:
@@ -91,8 +90,8 @@ def check_shape(exam: Examination) -> None:
     rest = values[~exam.suspects[rows]]
     if len(rest) < 20:
         raise InputError("This test needs at least 20 residuals.")
-    handled = "The robust fit allows for it." if isinstance(fit, RobustFit) else None
-    if exam.sandwich and not fit._is_linear:
+    handled = "The robust fit allows for it." if "robust" in fit.traits else None
+    if exam.sandwich and not calls.robust(fit):
         handled = f"The {exam.sandwich} standard errors allow for it."
     prediction = "Prediction intervals and small p-values are wrong"
 
@@ -132,7 +131,7 @@ def check_shape(exam: Examination) -> None:
             "large residuals are more common than the family says.",
             f"{prediction}, and a few rows have too much say in the estimates.",
             "Use a robust method, or look for groups of rows that differ in their spread.",
-            calls.robust(exam.original) or calls.sandwich(exam.original, "HC3") or _mixed(exam),
+            calls.robust(exam.original) or calls.sandwich(exam.original, "HC3"),
         )
 
 
@@ -142,7 +141,7 @@ def check_transformation(exam: Examination) -> None:
     if exam.has(*_DISTORTING):
         raise InputError("It can be judged once the other findings are mended.")
     with held_warnings():
-        profile = box_cox(fit)
+        profile = box_cox(fit.fit)
     chi2, (lower, upper) = max(2 * (profile.loglik - fit.loglik), 0), profile.conf_int()
     evidence = (
         f"The Box-Cox power is {profile.estimate:.2g}, with the 95% interval {lower:.2g} to "
@@ -162,7 +161,7 @@ def check_transformation(exam: Examination) -> None:
 def check_autocorrelation(exam: Examination) -> None:
     working, fit = exam.working, exam.original
     rows = in_order(fit, exam.order, "The test for autocorrelation")
-    if exam.order is None and follows_response(fit._frame.response.values):
+    if exam.order is None and follows_response(fit.frame.response.values):
         raise InputError("The rows are sorted by the response. Give their order of time as order=.")
     e = np.where(exam.suspects, 0, working.residuals + exam.pull_of_suspects(working.residuals))
     e = e[rows]
@@ -199,12 +198,12 @@ def _scores(exam: Examination) -> Scores:
     fit, span = exam.fit, exam.working.span
     exam.wait_for("excess zeros", "overdispersion")
     dispersion, rest = None, np.ones(len(span.copies))
-    if isinstance(fit, GLMFit):
-        rest = 1 - fit._leverage / np.maximum(span.copies, 1)
+    if fit.glm is not None:
+        rest = 1 - own_leverage(fit.glm)
         if known_dispersion(fit) is None:
             # One gross value would inflate Pearson's estimate and distort every quantile.
             kept = span.copies * ~exam.suspects
-            dispersion = kept @ fit._residuals("pearson") ** 2 / (kept @ rest)
+            dispersion = kept @ fit.glm.residuals("pearson") ** 2 / (kept @ rest)
     values, rows = normal_scores(fit, exam.seed, dispersion)
     values = np.clip(values, -1e150, 1e150)
     values = values + exam.pull_of_suspects(np.bincount(rows, values) / span.copies)[rows]
@@ -278,26 +277,24 @@ def _variance_remedy(exam: Examination, regressor: Regressor) -> str:
     code = regressor.code or " + ".join(r.code for r in exam.regressors)
     if not regressor.code and (profile := box_cox_of(fit)) and profile.suggested != 1:
         return calls.transformed(fit, profile.suggested)
-    adjusted = fit._no_likelihood_ratio
-    free = fit._requested.dispersion is None and not adjusted
-    if isinstance(fit, GLMFit) and free and not isinstance(fit, RobustFit) and fit.formula and code:
-        before = fit._frame.extra_formulas.get("dispersion_formula")
-        if before is None:
-            return calls.refit(fit, dispersion_formula=f"~ {code}")
-    return calls.sandwich(fit, "HC3") or "jg.plots.scale_location(fit)"
+    free = fit.requested.dispersion is None and fit.glm is not None and "robust" not in fit.traits
+    if free and fit.frame.formula and code and not fit.frame.extra_formulas:
+        return calls.refit(fit, dispersion_formula=f"~ {code}")
+    return calls.sandwich(fit, "HC3")
 
 
 def _serial_remedy(exam: Examination) -> str:
     fit, order = exam.original, exam.order
     if order is None:
-        return calls.sandwich(fit, "newey-west") or "jg.plots.residuals_vs_order(fit)"
-    if not isinstance(order, str):
-        return "jg.plots.residuals_vs_order(fit, order=order)"
-    call = calls.sandwich(fit, "newey-west", f"data.sort_values({order!r})")
-    # Sorting the data would leave an array of weights or offsets behind.
-    if call and fit.formula and not any(map(np.ndim, fit._frame.arguments.values())):
-        return call
-    return f"jg.plots.residuals_vs_order(fit, order={order!r})"
+        plot, call = "jg.plots.residuals_vs_order(fit)", calls.sandwich(fit, "newey-west")
+    else:
+        named = isinstance(order, str)
+        plot = f"jg.plots.residuals_vs_order(fit, order={repr(order) if named else 'order'})"
+        # Sorting the data would leave an array of weights or offsets behind.
+        if not (named and fit.frame.formula) or any(map(np.ndim, fit.frame.arguments.values())):
+            return plot
+        call = calls.sandwich(fit, "newey-west", f"data.sort_values({order!r})")
+    return call if calls.takes(fit, "lags") else plot
 
 
 def _skewness_remedy(exam: Examination, skew: float) -> str:
@@ -307,19 +304,15 @@ def _skewness_remedy(exam: Examination, skew: float) -> str:
         e = profile._residuals(profile.suggested)[1]
         if abs(np.mean(e**3)) < _SMALL_SKEWNESS * np.mean(e**2) ** 1.5:
             return calls.transformed(fit, profile.suggested)
-    chain = {"Gaussian": (None, Gamma), "Gamma": (Gaussian, LogNormal), "LogNormal": (Gamma, None)}
-    other = (chain | {"InverseGaussian": (Gamma, None)}).get(fit.family.name, (None, None))
-    family = other[int(skew > 0)]
-    if (
-        family is None
-        or profile
-        or isinstance(fit, RobustFit)
-        or fit._frame.response.values.min() <= 0
-    ):
-        return _mixed(exam)
+    family = {
+        "Gamma": (Gaussian, LogNormal),
+        "LogNormal": (Gamma, None),
+        "InverseGaussian": (Gamma, None),
+    }.get(fit.family.name, (None, None))[int(skew > 0)]
+    if fit.family.name == "Gaussian" and "robust" not in fit.traits and not profile:
+        # A gamma's skewness is twice its coefficient of variation.
+        variation = np.sqrt(np.mean(fit.dispersion)) / np.abs(fit.y).mean()
+        family = Gamma if 0 < skew < 3 * variation else None
+    if family is None or fit.y.min() <= 0:
+        return calls.mixture(fit) or "jg.plots.qq(fit)"
     return calls.refit(fit, family=family(link="log"))
-
-
-def _mixed(exam: Examination) -> str:
-    """A mixture of intercepts, whose errors can have any shape."""
-    return calls.mixture(exam.original) or "jg.plots.qq(fit)"

@@ -12,7 +12,7 @@ from jaxglm.diagnostics.checkup.regressors import Regressor, regressors
 from jaxglm.diagnostics.checkup.result import Finding, Outcome
 from jaxglm.errors import InputError
 from jaxglm.formula.messages import in_words
-from jaxglm.models.base import Fit
+from jaxglm.results.fitted import Fitted
 
 # Each kind's share of the level. No fit meets more than ten tests besides that for outliers.
 _SHARE, _OUTLIER_SHARE = 0.07, 0.3
@@ -40,10 +40,10 @@ class Examination:
         The working residuals less their groups' means, once clusters are found.
     """
 
-    def __init__(self, fit: Fit, level: float, order: Any, seed: int | None) -> None:
+    def __init__(self, fit: Fitted, level: float, order: Any, seed: int | None) -> None:
         self.original = self.fit = fit
         self.level, self.order, self.seed = level, order, seed
-        self.excess, self.local_sd = 1.0, np.ones(fit._frame.n_used)
+        self.excess, self.local_sd = 1.0, np.ones(fit.frame.n_used)
         self.grouping: Any = None
         self.within: np.ndarray | None = None
         self.outcomes: dict[str, Outcome] = {}
@@ -56,13 +56,14 @@ class Examination:
 
     @cached_property
     def regressors(self) -> list[Regressor]:
-        return regressors(self.original._frame)
+        return regressors(self.original.frame)
 
     @cached_property
     def studentized(self) -> np.ndarray:
         """Of the fit with its mean mended; 0 in rows of leverage 1."""
-        self.working  # noqa: B018  (It refuses a fit without residuals.)
-        return np.nan_to_num(studentized(self.fit, self.seed), posinf=np.inf, neginf=-np.inf)
+        return np.nan_to_num(
+            studentized(self.working.fit, self.seed), posinf=np.inf, neginf=-np.inf
+        )
 
     @cached_property
     def has_lone_outlier(self) -> bool:
@@ -79,14 +80,13 @@ class Examination:
         """A mask of the few worst outliers. A fault of the whole model must show without them."""
         size = np.abs(self.studentized)
         worst = np.argsort(-size)[: 2 + len(size) // 1000]
-        single = self.fit._frame.frequencies < 2
+        single = self.fit.frame.frequencies < 2
         return np.isin(np.arange(len(size)), worst) & (size > self.outlier_bound) & single
 
     @property
     def sandwich(self) -> str | None:
         """The kind of the fit's covariance, if that does without the family's variance."""
-        kind = getattr(getattr(self.original, "_cov", None), "kind", "expected")
-        return None if kind in ("expected", "observed") else kind
+        return self.original.cov.kind if self.original.cov.is_sandwich else None
 
     def pull_of_suspects(self, residuals: np.ndarray) -> np.ndarray:
         """How far the three worst suspects have pulled the fit at each row, in these residuals."""
@@ -99,7 +99,7 @@ class Examination:
             own.any(axis=1), 0, left - basis @ ((span.copies * left) @ basis) - residuals
         )
 
-    def mend(self, fit: Fit) -> None:
+    def mend(self, fit: Fitted) -> None:
         """Go on with a better fit of the same rows."""
         self.working, self.fit = Working.of(fit, self.seed), fit
         for name in ("studentized", "has_lone_outlier", "outlier_bound", "suspects"):
@@ -162,7 +162,7 @@ class Examination:
         assert self._latest is not None
         kind, _, pvalue, evidence = self._latest
         positions = self.positions(rows)
-        labels = tuple(self.fit._frame.index[positions].tolist())
+        labels = tuple(self.fit.frame.index[positions].tolist())
         texts = f"{kind.capitalize()}: {symptom}", evidence, consequence, advice, remedy
         self.findings.append(Finding(kind, *texts, pvalue, labels, tuple(positions)))
 
@@ -171,11 +171,11 @@ class Examination:
 
     def positions(self, rows: Any) -> list[int]:
         """From positions among the used rows to those in the data."""
-        return np.flatnonzero(self.fit._frame.used)[np.asarray(rows, int)].tolist()
+        return np.flatnonzero(self.fit.frame.used)[np.asarray(rows, int)].tolist()
 
     def name_rows(self, rows: Any, values: np.ndarray) -> str:
         """Such as 'row 6 (0.998)', for the first few of `rows` with their `values`."""
-        labels = self.fit._frame.index[self.positions(rows[:5])]
+        labels = self.fit.frame.index[self.positions(rows[:5])]
         shown = [f"{label} ({values[row]:.3g})" for label, row in zip(labels, rows, strict=False)]
         return f"row{'s' * (len(rows) > 1)} {in_words(shown, len(rows))}"
 

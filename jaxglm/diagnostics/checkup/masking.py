@@ -9,15 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxglm.diagnostics.assumptions.span import Span
-from jaxglm.diagnostics.assumptions.working import Working, as_glm, is_binary, known_dispersion
+from jaxglm.diagnostics.assumptions.working import (
+    Working,
+    bounded_residuals,
+    is_binary,
+    known_dispersion,
+    model_root,
+    span_of,
+)
 from jaxglm.diagnostics.checkup import calls, mean
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.engine import elementwise
 from jaxglm.engine.rowwise import squared_norms, times
-from jaxglm.engine.status import is_converged
 from jaxglm.errors import InputError
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fitted import Fitted
 
 _MOST_SHARE, _MOST_REFITS = 0.3, 4
 #: The screen searches so many rows from so many starts, for a model of at most so many columns.
@@ -30,19 +35,20 @@ class _Deletion(NamedTuple):
     """The refit without some rows."""
 
     gone: np.ndarray
-    coef: np.ndarray
+    fit: Fitted
     working: Working
-    dispersion: float
+    #: By how much the other rows' residuals exceed a fixed dispersion.
+    excess: float
     #: The size of each row's residual, allowing for the error in predicting the deleted ones.
     t: np.ndarray
 
 
 def check_masking(exam: Examination) -> None:
-    fit = as_glm(exam.fit, "The search for masked rows")
-    if exam.working.df < max(10, 2 * fit._rank):
+    fit = exam.fit
+    if exam.working.df < max(10, 2 * exam.working.span.rank):
         raise InputError("There are too few rows for a majority to judge the others by.")
-    if fit._problem.ridge is not None:
-        raise InputError("A penalty shifts every residual. Check the ordinary fit.")
+    if fit.can("components"):
+        raise InputError("In a mixture, rows that stand apart get a component of their own.")
     for proposal in _proposals(exam, fit):
         found = _settled(exam, fit, proposal)
         if found is not None and _judge(exam, fit, found):
@@ -50,7 +56,7 @@ def check_masking(exam: Examination) -> None:
     exam.judge("masked rows", np.nan, "No group of rows stands apart from the rest", large=False)
 
 
-def _proposals(exam: Examination, fit: GLMFit) -> Iterator[np.ndarray]:
+def _proposals(exam: Examination, fit: Fitted) -> Iterator[np.ndarray]:
     """The rows far from a trimmed fit, and then those that are remote in a numeric variable."""
     span, rng = exam.working.span, np.random.default_rng(0)
     some = np.sort(rng.choice(len(span.scale), min(len(span.scale), _SAMPLE), replace=False))
@@ -60,7 +66,7 @@ def _proposals(exam: Examination, fit: GLMFit) -> Iterator[np.ndarray]:
         if (sd := np.quantile(away[some], 0.6) / special.ndtri(0.8)) > 0:
             distance = np.maximum(distance, away / sd)
     # A majority of equal responses is no better fit, so counts are screened by distance alone.
-    if span.rank <= _MOST_COLUMNS and not (fit.family.support.closed and fit._y.min() == 0):
+    if span.rank <= _MOST_COLUMNS and not (fit.family.support.closed and fit.y.min() == 0):
         e = exam.working.residuals
         coef = _trimmed(span.orthonormal(some), e[some], distance[some], rng)
         size = np.abs(e - span.scale * times(span.design, span.root @ coef))
@@ -87,13 +93,13 @@ def _trimmed(
     return coef[best[0]]
 
 
-def _settled(exam: Examination, fit: GLMFit, gone: np.ndarray) -> _Deletion | None:
+def _settled(exam: Examination, fit: Fitted, gone: np.ndarray) -> _Deletion | None:
     """Delete the rows that the refit rejects, until they are those that it was made without."""
-    copies, single = fit._frame.frequencies, np.abs(exam.studentized) > exam.outlier_bound
+    copies, single = fit.frame.frequencies, np.abs(exam.studentized) > exam.outlier_bound
     for _ in range(_MOST_REFITS):
         if np.sum(gone & ~single) < 2 or copies @ gone > _MOST_SHARE * fit.nobs:
             return None
-        if (found := _without(fit, gone)) is None:
+        if (found := _without(fit, gone, exam.seed)) is None:
             return None
         gone = found.t > exam.outlier_bound
         if np.array_equal(gone, found.gone):
@@ -101,41 +107,38 @@ def _settled(exam: Examination, fit: GLMFit, gone: np.ndarray) -> _Deletion | No
     return None
 
 
-def _without(fit: GLMFit, gone: np.ndarray) -> _Deletion | None:
-    frame, family, y, weights = fit._frame, fit.family, fit._y, fit._weights
-    copies = frame.frequencies * ~gone
-    refit = fit._refit(copies)
-    if not is_converged(refit.status):
+def _without(fit: Fitted, gone: np.ndarray, seed: int | None) -> _Deletion | None:
+    model = fit.model.resampled(~gone)
+    clean = fit.with_estimate(fit.method.refit(fit, model, fit.estimate.values), model, fit.frame)
+    if not clean.converged or clean.estimates.count() < fit.estimates.count():
         return None
-    coef = refit.estimates[: fit._n_coef]
-    eta = times(frame.predictor.design, np.nan_to_num(coef)) + frame.offset
-    mu, information = elementwise.mean(family, eta), weights * elementwise.information(family, eta)
-    span = Span.of(frame.predictor, np.where(gone, 0, information), copies)
-    with np.errstate(all="ignore"):
-        pearson = (y - mu) * np.sqrt(weights / elementwise.variance(family, mu))
-    pearson = np.where(gone, 0, np.nan_to_num(pearson))
-    working = Working(fit, span, span.remainder(pearson))
-    known = known_dispersion(fit)
-    dispersion = max(working.squares / working.df * (not is_binary(fit)), known or 0)
-    dispersion = max(dispersion, 1e-20 * fit.dispersion)
-    squares = weights * elementwise.unit_deviance(family, y, eta) / dispersion
+    span, glm = span_of(clean), clean.glm
+    e = clean.law.quantile_residuals(clean.bounds, seed) if glm is None else bounded_residuals(glm)
+    working = Working(fit, span, span.remainder(np.where(gone, 0, np.nan_to_num(e))))
+    if glm is None:
+        excess = max(working.squares / working.df, 1)
+        odds = squared_norms(span.design, span.root) * span.scale**2 * gone
+        return _Deletion(gone, clean, working, excess, np.abs(e) / np.sqrt(excess * (1 + odds)))
+    dispersion, excess = max(glm.dispersion, 1e-20 * fit.dispersion), 1.0
+    if known_dispersion(fit) and not is_binary(fit):
+        excess = max(working.squares / working.df / dispersion, 1)
+    weights = glm.weights / (dispersion * excess)
+    squares = weights * elementwise.unit_deviance(glm.family, glm.y, glm.eta)
 
     # A deleted row's predictor may move by k of its standard errors at a cost of k².
-    se = np.sqrt(dispersion * squared_norms(frame.predictor.design.take(gone), span.root))
-    shares = np.linspace(-1, 1, 81)[:, None]
-    k = shares * np.sqrt(np.fmin(squares[gone], 1e4))
-    moved = elementwise.unit_deviance(family, np.tile(y[gone], 81), (eta[gone] + k * se).ravel())
-    squares[gone] = np.fmin.reduce(weights[gone] * moved.reshape(k.shape) / dispersion + k**2)
+    se = np.sqrt(dispersion * excess * squared_norms(span.design.take(gone), span.root))
+    k = np.linspace(-1, 1, 81)[:, None] * np.sqrt(np.fmin(np.abs(squares[gone]), 1e4))
+    moved = elementwise.unit_deviance(glm.family, glm.y[gone], glm.eta[gone] + k * se)
+    squares[gone] = np.fmin.reduce(weights[gone] * moved + k**2)
     t = np.sqrt(np.maximum(np.nan_to_num(squares, nan=np.inf), 0))
-    return _Deletion(gone, coef, working, dispersion, t)
+    return _Deletion(gone, clean, working, excess, t)
 
 
 def _local_sd(exam: Examination, found: _Deletion) -> float:
     """The spread of the group's neighbours, along any variable with which it clearly changes."""
     kept, largest = ~found.gone, 1.0
     t, count = found.t[kept], max(8, kept.sum() // 5)
-    fitted = times(found.working.span.design, np.nan_to_num(found.coef))
-    for values in (fitted, *(regressor.values for regressor in exam.regressors)):
+    for values in (found.fit.eta, *(regressor.values for regressor in exam.regressors)):
         distance = np.abs(values[kept] - np.median(values[found.gone]))
         near = distance <= np.partition(distance, count)[count]
         if (t[near].mean() - t.mean()) * np.sqrt(near.sum()) > 2 * t.std():
@@ -143,25 +146,27 @@ def _local_sd(exam: Examination, found: _Deletion) -> float:
     return largest
 
 
-def _judge(exam: Examination, fit: GLMFit, found: _Deletion) -> bool:
-    gone, span, t = found.gone, found.working.span, found.t
+def _judge(exam: Examination, fit: Fitted, found: _Deletion) -> bool:
+    gone, t, p = found.gone, found.t, fit.n_coef
     hidden = gone & (np.abs(exam.studentized) <= exam.outlier_bound)
     # A long tail or a curve leaves no gap, and its furthest rows show one by one.
     if hidden.sum() < max(2, gone.sum() / 2) or np.median(t[hidden]) < _GAP * t[~gone].max():
         return False
     if (sd := _local_sd(exam, found)) > 1 and np.median(t[hidden]) < _GAP * exam.outlier_bound * sd:
         return False
-    change = np.nan_to_num(fit.coef.to_numpy() - found.coef)
-    shift = span.scale * times(span.design, change)
-    cook = span.copies @ shift**2 / (span.rank * found.dispersion)
-    se = np.sqrt(found.dispersion) * np.linalg.norm(span.root, axis=1)
-    moves = np.abs(change) / np.where(se > 0, se, np.inf)
-    if (intercept := fit._frame.predictor.intercept) is not None and moves.sum() > moves[intercept]:
+    before, after = fit.estimates.iloc[:p], found.fit.estimates.iloc[:p]
+    change, root = (before - after).fillna(0).to_numpy(), model_root(found.fit)[:p]
+    se = np.linalg.norm(root, axis=1)
+    se = np.where(se > 0, se, np.inf)
+    moves = np.abs(change) / se
+    cook = np.sum(np.linalg.lstsq(root / se[:, None], change / se)[0] ** 2)
+    cook = cook / (before.count() * found.excess) if root.any() else np.inf
+    if (intercept := fit.frame.predictor.intercept) is not None and moves.sum() > moves[intercept]:
         moves[intercept] *= np.delete(moves, intercept).max() < 2
     j, rows = np.argmax(moves), np.flatnonzero(gone)[np.argsort(-t[gone])]
     evidence = (
         f"In standard errors, a refit without them misses {exam.name_rows(rows, t)}. It moves "
-        f"{fit.coef.index[j]} from {fit.coef.iloc[j]:.3g} to {found.coef[j]:.3g}, and their joint "
+        f"{before.index[j]} from {before.iloc[j]:.3g} to {after.iloc[j]:.3g}, and their joint "
         f"Cook's distance is {cook:.3g}"
     )
     rival = mean.accounts_for(exam, found.working, gone) if cook > 1 else None

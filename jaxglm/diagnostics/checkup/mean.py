@@ -13,7 +13,7 @@ from jaxglm._pytree import replace
 from jaxglm.diagnostics.assumptions import lack_of_fit
 from jaxglm.diagnostics.assumptions.mean import predictor_values, standardized
 from jaxglm.diagnostics.assumptions.span import widened
-from jaxglm.diagnostics.assumptions.working import Working, is_binary, known_dispersion
+from jaxglm.diagnostics.assumptions.working import Working, is_binary, is_linear, known_dispersion
 from jaxglm.diagnostics.box_cox_profile import box_cox_of
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
@@ -21,7 +21,6 @@ from jaxglm.diagnostics.checkup.regressors import Regressor
 from jaxglm.errors import InputError
 from jaxglm.families import links
 from jaxglm.inference.result import upper_tail
-from jaxglm.models.glm.result import GLMFit
 
 _MOST_ROUNDS, _MOST_PAIRED, _MOST_CELLS, _MANY_GROUPS = 4, 10, 36, 10
 #: What the mean misses must reach this share of the errors' sd, or so much in log odds or log rate.
@@ -104,8 +103,8 @@ def check_replicates(exam: Examination) -> None:
     chi2, df = found.deviance / dispersion, np.inf if dispersion == known else found.df_within
     size = np.sqrt(max(chi2 - found.df, 0) / fit.nobs)
     evidence = (
-        f"The means of the {found.df + fit._rank:,} settings of the predictors differ from the fit "
-        f"{chi2 / found.df:.3g} times as much in variance as their replicates explain"
+        f"The means of the {found.df + fit.require_glm().rank:,} settings of the predictors differ "
+        f"from the fit {chi2 / found.df:.3g} times as much in variance as their replicates explain"
     )
     clustered = "The standard errors allow for clusters." if exam.sandwich == "cluster" else None
     pvalue = upper_tail(chi2, found.df, df)
@@ -117,7 +116,7 @@ def check_replicates(exam: Examination) -> None:
             _CONSEQUENCE,
             "Look for a missing interaction or curve, or for a batch that the replicates share.",
             calls.refit(original, terms=f" + {cells}")
-            if original.formula and cells
+            if original.frame.formula and cells
             else "jg.diagnostics.lack_of_fit(fit, 'replicates')",
         )
 
@@ -149,7 +148,7 @@ def _pairs(regressors: list[Regressor]) -> Iterator[tuple[Regressor, ...]]:
 
 
 def _columns(exam: Examination, parts: tuple[Regressor, ...]) -> np.ndarray:
-    frame = exam.fit._frame
+    frame = exam.fit.frame
     centre = frame.predictor.has_intercept
     if len(parts) == 2:
         a, b = (
@@ -179,11 +178,9 @@ def _test(exam: Examination, working: Working, parts: tuple[Regressor, ...]) -> 
     missed = max(chi2 - m, 0)
     size = np.sqrt(missed / fit.nobs)
     large = size >= _SMALL
-    if isinstance(fit, GLMFit) and (
-        fit.family.link.unit_interval or fit.family.link == links.Log()
-    ):
+    if fit.glm is not None and (fit.family.link.unit_interval or fit.family.link == links.Log()):
         # Rare events are so noisy that a large error in their rate is small beside their sd.
-        large |= missed * dispersion >= _SMALL_ON_LINK**2 * fit._fisher_weights.sum()
+        large |= missed * dispersion >= _SMALL_ON_LINK**2 * fit.glm.fisher_weights.sum()
     return _Candidate(parts, chi2, m, float(upper_tail(chi2, m, df)), size, large)
 
 
@@ -193,9 +190,9 @@ def _is_confirmed(exam: Examination, working: Working, candidate: _Candidate) ->
     coef = (span.copies * working.residuals) @ basis
     left, rest = working.residuals - basis @ coef, 1 - span.leverage - np.sum(basis**2, axis=1)
     pulls = basis * np.where(rest > 1e-9, left / np.maximum(rest, 1e-9), working.residuals)[:, None]
-    labels = [*exam.fit._frame.extra_columns.values()]
+    labels = [*exam.fit.frame.extra_columns.values()]
     grouping = exam.grouping
-    if grouping and grouping.pvalue < exam.alpha("clusters") and grouping.count >= _MANY_GROUPS:
+    if grouping and grouping.pvalue < exam.alpha("clusters") and grouping.groups >= _MANY_GROUPS:
         labels.append(grouping.codes)
     df = working.df - candidate.df
     if labels:
@@ -221,30 +218,32 @@ def _serial_inflation(working: Working, errors: np.ndarray, curve: np.ndarray) -
 
 def _refitted(exam: Examination, columns: np.ndarray) -> Any:
     """The fit with more columns, or None if it cannot be examined."""
-    frame = exam.fit._frame
-    if not hasattr(exam.fit, "_with_frame") or "group" in frame.extra_columns:
+    frame = exam.fit.frame
+    # Added columns belong to no term, so a mixture could not say whether they vary.
+    if exam.fit.can("components") or "components" in exam.fit.options:
         return None
     with contextlib.suppress(InputError):
         wider = with_fields(frame, predictor=widened(frame.predictor, columns))
-        return Working.of(exam.fit._with_frame(wider), exam.seed).fit
+        return Working.of(exam.fit.with_frame(wider), exam.seed).fit
     return None
 
 
 def _relinked(exam: Examination, best: _Candidate, mended: Any) -> Any:
     """The fit under another link, if that does about as well as the added terms."""
     fit = exam.fit
-    if type(fit) is not GLMFit or mended is None:
+    if not fit.is_plain_glm or mended is None or not calls.can_spell(fit.requested):
         return None
-    family, link = fit._requested, links.as_link("log")
+    family, link = fit.requested, links.as_link("log")
     if family.support.upper == 1:
         link = links.Cloglog() if family.link == links.Logit() else links.Logit()
     elif family.link == link:
         link = links.Power(0.5)
-    if (best.parts and not fit._is_linear) or (fit._is_linear and not fit._y.mean() > 0):
+    if (best.parts and not is_linear(fit)) or (is_linear(fit) and not fit.y.mean() > 0):
         return None
     with contextlib.suppress(InputError):
-        problem = replace(fit._problem, family=replace(family, link=link))
-        other = Working.of(GLMFit(fit._frame, problem, problem.solve(), fit._cov)).fit
+        other = Working.of(
+            fit.with_model(replace(fit.model, family=replace(family, link=link)))
+        ).fit
         loss = (other.deviance - mended.deviance) / mended.dispersion
         return (
             other
@@ -274,7 +273,7 @@ def _report(exam: Examination, parts: tuple[Regressor, ...], relinked: Any) -> N
     if profile and profile.suggested != 1 and profile.loglik > (relinked or fit).loglik + 2:
         remedy = calls.transformed(fit, profile.suggested)
     elif relinked:
-        remedy = calls.refit(fit, family=relinked._requested)
+        remedy = calls.refit(fit, family=relinked.requested)
     if relinked and parts:
         advice += " Another scale does as well, with no more terms."
     exam.report(symptom, _CONSEQUENCE, advice, remedy)
@@ -299,14 +298,14 @@ def _with_powers(exam: Examination, regressor: Regressor) -> str:
 
 
 def _with_terms(exam: Examination, terms: list[str], columns: list[str]) -> str:
-    if exam.original.formula is None:
+    if exam.original.frame.formula is None:
         return calls.refit(exam.original, data=f"np.column_stack([X, {', '.join(columns)}])")
     return calls.refit(exam.original, terms="".join(f" + {term}" for term in terms))
 
 
 def _x(exam: Examination, regressor: Regressor) -> str:
     """The regressor as a column of X, for a fit from arrays."""
-    predictor = exam.original._frame.predictor
+    predictor = exam.original.frame.predictor
     if predictor.named:
         return f"X[{regressor.name!r}]"
     return f"X[:, {predictor.terms[regressor.name][0]}]"

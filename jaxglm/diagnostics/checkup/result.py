@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxglm.models.base import Fit
+from jaxglm.results.fitted import Fitted
 
 _WIDTH = 88
 _OUTCOMES = {
@@ -41,8 +41,10 @@ class Finding(NamedTuple):
 class Checkup:
     """The problems of a fit. Print it, or let a notebook display it."""
 
-    def __init__(self, fit: Fit, outcomes: Sequence[Outcome], findings: Sequence[Finding]) -> None:
-        self._model = f"{fit.formula or 'a fit from arrays'} ({fit.family.name})"
+    def __init__(
+        self, fit: Fitted, outcomes: Sequence[Outcome], findings: Sequence[Finding]
+    ) -> None:
+        self._model = f"{fit.frame.formula or 'a fit from arrays'} ({fit.family.name})"
         self._outcomes, self._findings = tuple(outcomes), tuple(findings)
 
     @property

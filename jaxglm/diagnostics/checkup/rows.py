@@ -5,16 +5,22 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxglm.diagnostics.assumptions.deleted import outlier_df
-from jaxglm.diagnostics.assumptions.working import as_glm
+from jaxglm._pytree import replace
+from jaxglm.diagnostics.assumptions.deleted import outlier_df, studentized
+from jaxglm.diagnostics.assumptions.working import (
+    bounded_residuals,
+    check_residuals,
+    has_distribution,
+    own_leverage,
+    rescaled,
+    span_of,
+)
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.diagnostics.influence import influence
-from jaxglm.engine import residuals
+from jaxglm.engine.model import Bounds
 from jaxglm.errors import held_warnings
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.glm.robust import RobustFit
-from jaxglm.models.response import is_fractional
+from jaxglm.results.fitted import Fitted
 
 _MOST_REFITS = 25
 #: Outliers matter once they add this share to the variance, or lie twice as far out as the bound.
@@ -24,7 +30,7 @@ _SMALL_SHARE = 0.02
 def check_outliers(exam: Examination) -> None:
     fit, t, bound = exam.fit, exam.studentized.copy(), exam.outlier_bound
     exam.wait_for("excess zeros", "overdispersion")
-    if isinstance(fit, GLMFit) and not fit._is_linear:
+    if fit.glm is not None and not fit.glm.is_linear:
         rows = _largest(exam, np.abs(t), 0.8 * bound)
         if len(rows):
             t[rows] = _refitted(exam, fit, rows, t[rows])
@@ -41,9 +47,9 @@ def check_outliers(exam: Examination) -> None:
         2 * special.stdtr(outlier_df(fit), -abs(t[order[0]])) * fit.nobs,
         f"Chance allows studentized residuals up to {bound:.3g}; the largest "
         f"{'are' if len(rows) > 1 else 'is'} in {exam.name_rows(rows, t)}",
-        large=gross or fit._frame.frequencies[rows] @ t[rows] ** 2 > _SMALL_SHARE * fit.nobs,
+        large=gross or fit.frame.frequencies[rows] @ t[rows] ** 2 > _SMALL_SHARE * fit.nobs,
         explained=explained,
-        handled="The robust fit discounts them." if isinstance(fit, RobustFit) else None,
+        handled="The robust fit discounts them." if "robust" in fit.traits else None,
     ):
         exam.report(
             f"{len(rows):,} rows lie far from the fit."
@@ -61,12 +67,15 @@ def check_outliers(exam: Examination) -> None:
 
 
 def check_influence(exam: Examination) -> None:
-    fit = as_glm(exam.original, "The search for influential rows")
-    exam.working  # noqa: B018  (It refuses a fit without residuals.)
-    h = fit._leverage / np.maximum(fit._frame.frequencies, 1)
-    pull = fit._residuals("pearson") * (fit._robustness if isinstance(fit, RobustFit) else 1)
+    fit = exam.original
+    check_residuals(fit)
+    if (glm := fit.glm) is None:
+        span = span_of(fit)
+        h, rank, squares = span.leverage, span.rank, studentized(fit, exam.seed) ** 2
+    else:
+        h, rank, squares = own_leverage(glm), glm.rank, bounded_residuals(glm) ** 2 / glm.dispersion
     odds = np.divide(h, (1 - h) ** 2, out=np.zeros_like(h), where=h < 1 - 1e-10)
-    cook = pull**2 * odds / (max(fit._rank, 1) * fit.dispersion)
+    cook = squares * odds / max(rank, 1)
     # One step is too short where a row holds the fit close to itself.
     rows = _largest(exam, np.maximum(cook, np.where(odds > 0, h / 2, 0)), 0.25)
     if len(rows):
@@ -76,7 +85,7 @@ def check_influence(exam: Examination) -> None:
     order = np.argsort(-cook)
     rows = order[: max(np.sum(cook > 1), 1)]
     # With few rows for each coefficient, every row counts for much.
-    common = cook[rows[0]] < 12 * fit._rank / fit.nobs
+    common = cook[rows[0]] < 12 * rank / fit.nobs
     scaled = " (relative to the overdispersion)" if exam.has("overdispersion") else ""
     if exam.judge(
         "influence",
@@ -98,17 +107,17 @@ def check_influence(exam: Examination) -> None:
 
 def _largest(exam: Examination, values: np.ndarray, least: float) -> np.ndarray:
     """The rows that are worth an exact refit. A refit would delete all copies of a row."""
-    rows = np.flatnonzero((values > least) & (exam.fit._frame.frequencies <= 1))
+    rows = np.flatnonzero((values > least) & (exam.fit.frame.frequencies <= 1))
     return rows[np.argsort(-values[rows])[:_MOST_REFITS]]
 
 
-def _deleted(exam: Examination, fit: GLMFit, rows: np.ndarray, *names: str) -> list[Any]:
-    deleted = influence(fit, rows=exam.positions(rows))
+def _deleted(exam: Examination, fit: Fitted, rows: np.ndarray, *names: str) -> list[Any]:
+    deleted = influence(fit.fit, rows=exam.positions(rows))
     with held_warnings():  # Three digits are enough here.
         return [deleted._values(name) for name in names]
 
 
-def _refitted(exam: Examination, fit: GLMFit, rows: np.ndarray, rough: np.ndarray) -> np.ndarray:
+def _refitted(exam: Examination, fit: Fitted, rows: np.ndarray, rough: np.ndarray) -> np.ndarray:
     """The mean-shift test, but no more than the row's own tail probability bears out.
 
     The test is only asymptotically normal: a skewed family makes it too quick on the short side.
@@ -116,12 +125,14 @@ def _refitted(exam: Examination, fit: GLMFit, rows: np.ndarray, rough: np.ndarra
     exact, loo_eta, loo_dispersion, rest = _deleted(
         exam, fit, rows, "student_resid", "loo_eta", "comparable_dispersion", "rest"
     )
-    known, weights = np.isfinite(exact + loo_eta), fit._distribution_weights
+    known = np.isfinite(exact + loo_eta)
     t = np.where(known, exact, rough)
-    counts = fit._y * weights if fit.family.weights_are == "trials" else fit._y
-    if not fit.family.has_likelihood or (fit.family.discrete and is_fractional(counts).any()):
+    if not has_distribution(fit):
         return t
-    eta, dispersion = fit._eta.copy(), np.full(len(weights), fit.dispersion)
-    eta[rows[known]], dispersion[rows[known]] = loo_eta[known], loo_dispersion[known]
-    z = residuals.quantile(fit.family, fit._y, eta, weights, dispersion, exam.seed)[rows]
+    eta, ratio = (
+        np.where(known, loo_eta, fit.eta[rows]),
+        np.where(known, loo_dispersion / fit.dispersion, 1),
+    )
+    law = rescaled(fit, replace(fit.law.take(rows), eta=eta[:, None]), ratio[:, None])
+    z = law.quantile_residuals(Bounds.at(fit.y[rows]), exam.seed)
     return np.sign(t) * np.fmin(np.abs(t), np.abs(z) * np.sqrt(rest))

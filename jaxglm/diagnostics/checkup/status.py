@@ -8,25 +8,24 @@ from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.engine.status import Status
 from jaxglm.errors import BoundaryWarning, ConvergenceWarning, FitWarning, SeparationWarning
 from jaxglm.families import links
-from jaxglm.models.glm.result import GLMFit
 
 
 def check_status(exam: Examination) -> None:
     fit = exam.original
-    glm = fit if isinstance(fit, GLMFit) else None
-    on_edge = glm._solution._working.on_edge[: len(glm._y)] if glm else np.zeros(0, bool)
+    on_edge = np.zeros(0, bool) if fit.glm is None else fit.glm.on_edge
 
     def found(kind: str, category: type[FitWarning]) -> bool:
-        notes = [note.message for note in fit._notes if note.category is category]
+        notes = [note.message for note in fit.notes if note.category is category]
         return exam.judge(kind, np.nan, (" ".join(notes) or fit.status.message).removesuffix("."))
 
     if fit.status == Status.SEPARATION and found("separation", SeparationWarning):
         family, remedy = fit.family, "fit.summary()"
-        if glm is not None:
-            binomial = family.name == "Binomial" and family.link.unit_interval
-            poisson = family.name == "Poisson" and family.link == links.Log()
-            changes = {"firth": True, "ridge": None} if binomial or poisson else {"ridge": 1.0}
-            remedy = calls.refit(fit, **changes)
+        canonical = family.name == "Poisson" and family.link == links.Log()
+        canonical |= family.name == "Binomial" and family.link.unit_interval
+        if canonical and calls.takes(fit, "firth"):
+            remedy = calls.refit(fit, firth=True, ridge=None)
+        elif calls.takes(fit, "ridge") and (family.discrete or not family.estimated):
+            remedy = calls.refit(fit, ridge=1.0)
         exam.report(
             "some estimates are infinite.",
             "Those coefficients, their standard errors and their tests mean nothing.",
@@ -47,6 +46,6 @@ def check_status(exam: Examination) -> None:
             "some fitted means are at the end of their range.",
             "Standard errors and Wald tests do not hold there.",
             "Use a link that cannot leave the range.",
-            calls.refit(fit, family=replace(fit._requested, link=link)),
+            calls.refit(fit, family=replace(fit.requested, link=link)),
             np.flatnonzero(on_edge),
         )

@@ -14,9 +14,7 @@ from jaxglm.diagnostics.influence.result import Influence
 from jaxglm.diagnostics.influence.selection import deletable, positions_in, used_rows
 from jaxglm.diagnostics.influence.variance import VarianceExact
 from jaxglm.errors import BoundaryWarning, InputError, warn
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.variance.result import VarianceFit
+from jaxglm.results.fit import Fit
 
 __all__ = ["Influence", "influence"]
 
@@ -39,21 +37,24 @@ def influence(
     mesh : jax.sharding.Mesh, optional
         The devices to spread the refits over. Each holds all of the data.
     """
-    fit = deletable(fit)
+    fitted = deletable(fit)
     check_choice("method", method, ["exact", "one-step"])
     if isinstance(tol, bool) or not isinstance(tol, int | float) or not 0 < tol < 1:
         raise InputError(f"tol is in standard errors and must lie between 0 and 1, not {tol!r}.")
-    positions = np.arange(len(fit._frame.index)) if rows is None else positions_in(fit, rows)
+    positions = np.arange(len(fitted.frame.index)) if rows is None else positions_in(fitted, rows)
     kind: type[Measures] = Measures
-    if isinstance(fit, GLMFit):
-        exact = VarianceExact if isinstance(fit, VarianceFit) else Exact
-        kind = adjusted_measures(fit, method) or (exact if method == "exact" else OneStep)
-        if fit._solution._working.on_edge.any():
-            message = (
-                "Some fitted means are on the boundary, where their weight is infinite. The refits "
-                "hold, but leverages and the measures that are scaled by a covariance do not."
-            )
-            warn(message, BoundaryWarning)
-    elif method != "exact":
-        raise InputError("One-step measures are defined for GLMs: use method='exact'.")
-    return Influence(fit, method, positions, kind(fit, used_rows(fit, positions), tol), mesh)
+    if method != "exact":
+        for capability in ("glm", "maximum"):
+            fitted.require(capability, "There are no one-step measures: use method='exact'.")
+        kind = OneStep
+    elif fitted.glm is not None:
+        kind = adjusted_measures(fitted) or (
+            VarianceExact if "variance" in fitted.traits else Exact
+        )
+    if fitted.glm is not None and fitted.glm.on_edge.any():
+        message = (
+            "Some fitted means are on the boundary, where their weight is infinite. The refits "
+            "hold, but leverages and the measures that are scaled by a covariance do not."
+        )
+        warn(message, BoundaryWarning)
+    return Influence(method, positions, kind(fitted, used_rows(fitted, positions), tol), mesh)

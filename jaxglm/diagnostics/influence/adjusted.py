@@ -6,13 +6,12 @@ import numpy as np
 
 from jaxglm._runtime import lazy
 from jaxglm.diagnostics.influence.exact import Exact
+from jaxglm.diagnostics.influence.measures import Measures
 from jaxglm.engine.deletion import totals
-from jaxglm.engine.rowwise import squared_norms
+from jaxglm.engine.estimators.robust import scale_of
+from jaxglm.engine.rowwise import squared_norms, times
 from jaxglm.errors import InputError
-from jaxglm.models.glm.firth import FirthFit
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.glm.ridge import RidgeFit
-from jaxglm.models.glm.robust import RobustFit
+from jaxglm.results.fitted import Fitted
 
 
 class _Adjusted(Exact):
@@ -23,8 +22,8 @@ class _Adjusted(Exact):
     def get(self, name: str) -> np.ndarray:
         if name in Exact.scalars and name not in self.scalars:
             raise InputError(
-                f"`{name}` does not hold for a {type(self.fit).__name__}. It has coef, dfbetas, "
-                f"{', '.join(self.scalars)} and error."
+                f"`{name}` does not hold for a fit that does not maximise the likelihood. It has "
+                f"coef, dfbetas, {', '.join(self.scalars)} and error."
             )
         return super().get(name)
 
@@ -35,46 +34,37 @@ class _Adjusted(Exact):
 
 
 class _Ridge(_Adjusted):
-    fit: RidgeFit
     scalars = tuple(name for name in _Adjusted.scalars if name != "covratio")
 
     @property
     def remaining_df(self) -> np.ndarray:
         """Without a row, the penalty takes w x'CΛCx / (1 − h) more of the effective df."""
-        fit = self.fit
-        assert fit._problem.ridge is not None
-        matrix = fit._root @ fit._root.T * np.sqrt(fit._problem.ridge)
-        norms = squared_norms(fit._frame.predictor.design.take(self.rows), matrix)
-        df = fit.df_resid - self.copies + fit._fisher_weights[self.rows] * norms / self.rest
+        fit, glm = self.fit, self.glm
+        assert fit.model.ridge is not None
+        matrix = glm.root @ glm.root.T * np.sqrt(fit.model.ridge)
+        norms = squared_norms(fit.frame.predictor.design.take(self.rows), matrix)
+        df = fit.df_resid - self.copies + glm.fisher_weights[self.rows] * norms / self.rest
         return np.where(df > 0, df, np.nan)
 
 
 class _Robust(_Adjusted):
-    fit: RobustFit
     scalars = _Ridge.scalars
 
     @lazy
     def dispersion(self) -> np.ndarray:
         """The squared scale of each refit."""
-        fit, points, result = self.fit, self.points, np.full(len(self.rows), np.nan)
-        for k in np.flatnonzero(points.exists):
-            others = fit._frame.frequencies * (np.arange(len(fit._y)) != self.rows[k])
-            problem = fit._problem.with_rows(frequencies=others)
-            result[k] = problem.at(fit._solution, points.theta + points.shift[k]).dispersion
+        model, result = self.fit.model, np.full(len(self.rows), np.nan)
+        for k in np.flatnonzero(self.exists):
+            eta = times(model.design, np.nan_to_num(self.coef[k])) + model.rows.offset
+            others = model.resampled(np.arange(model.n) != self.rows[k])
+            result[k] = scale_of(others, np.sqrt(model.rows.weights) * (model.rows.y - eta)) ** 2
         return result
 
 
-def adjusted_measures(fit: object, method: str) -> type[Exact] | None:
+def adjusted_measures(fit: Fitted) -> type[Measures] | None:
     """The measures for one of these fits; None for any other."""
-    kinds: dict[type[GLMFit], type[Exact]] = {
-        FirthFit: _Adjusted,
-        RidgeFit: _Ridge,
-        RobustFit: _Robust,
-    }
-    kind = next((kind for cls, kind in kinds.items() if isinstance(fit, cls)), None)
-    if kind is not None and method != "exact":
-        raise InputError(
-            f"One-step measures start from a maximum of the likelihood, which a "
-            f"{type(fit).__name__} is not. Use method='exact'."
-        )
-    return kind
+    if fit.can("maximum"):
+        return None
+    if fit.ridge:
+        return Measures if "variance" in fit.traits else _Ridge
+    return _Adjusted if fit.require_glm().robustness is None else _Robust

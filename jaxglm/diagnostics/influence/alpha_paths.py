@@ -11,8 +11,8 @@ from jaxglm.diagnostics.influence import Influence, influence
 from jaxglm.diagnostics.influence.selection import check_glm
 from jaxglm.errors import InputError
 from jaxglm.families import NegativeBinomial, Poisson
-from jaxglm.models.glm.api import assemble
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.models.glm import assemble
+from jaxglm.results.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class AlphaPath:
 
 @double_precision
 def alpha_path(
-    fit: GLMFit,
+    fit: Fit,
     alphas: Any = None,
     *,
     signal_to_noise: float = 1.25,
@@ -57,11 +57,11 @@ def alpha_path(
     mean to standard deviation: α = 1 / signal_to_noise² − 1 / ȳ (Weiderer, 2004). `method` and
     `rows` are as in `jaxglm.influence`.
     """
-    check_glm(fit, "A path of alpha")
-    if type(fit) is not GLMFit or not isinstance(fit.family, Poisson | NegativeBinomial):
+    fitted = check_glm(fit, "A path of alpha")
+    if not fitted.is_plain_glm or not isinstance(fit.family, Poisson | NegativeBinomial):
         raise InputError("A path of alpha needs an unpenalised Poisson or NegativeBinomial fit.")
     if alphas is None:
-        average = np.average(fit._y, weights=fit._frame.frequencies * fit._weights)
+        average = np.average(fitted.y, weights=fitted.model.copies)
         if not 0 < signal_to_noise < np.sqrt(average):
             raise InputError(
                 f"At an average count of {average:.3g}, signal_to_noise must lie between 0 and "
@@ -71,5 +71,5 @@ def alpha_path(
     if np.size(alphas) == 0:
         raise InputError("`alphas` is empty.")
     families = [NegativeBinomial(alpha, fit.family.link) for alpha in np.atleast_1d(alphas)]
-    fits = {family.alpha: assemble(fit._frame, family) for family in families}
+    fits = {family.alpha: assemble(fitted.frame, family).fit for family in families}
     return AlphaPath({alpha: influence(each, method, rows) for alpha, each in fits.items()})

@@ -6,25 +6,25 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from jaxglm.engine import elementwise
-from jaxglm.engine.dispersion import ml_dispersion, saturated_slope
+from jaxglm.engine.dispersion import saturated_slope, solve_dispersion
 from jaxglm.engine.rowwise import rowwise
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fitted import Fitted
 
 
 def refitted_loglik(
-    fit: GLMFit, rows: np.ndarray, remaining: np.ndarray, whole: np.ndarray
+    fit: Fitted, rows: np.ndarray, remaining: np.ndarray, whole: np.ndarray
 ) -> np.ndarray:
     """ℓ = S(φ) − D / 2φ, given the deviance of the `remaining` rows and of the `whole` data.
 
     S, the saturated log-likelihood, is smooth in log φ. It is interpolated on unit intervals, so
     that the work does not grow with the number of refits.
     """
-    family, copies = fit.family, fit._frame.frequencies
+    family, copies, glm = fit.family, fit.frame.frequencies, fit.require_glm()
 
     @cache
     def piece(start: float) -> Chebyshev:
         def total(u: float) -> float:
-            return copies @ elementwise.saturated_log_prob(family, fit._y, np.exp(u), fit._weights)
+            return copies @ elementwise.saturated_log_prob(family, fit.y, np.exp(u), glm.weights)
 
         return Chebyshev.interpolate(np.vectorize(total), 12, (start, start + 1))
 
@@ -36,8 +36,8 @@ def refitted_loglik(
         return result
 
     def slope(phi: np.ndarray) -> np.ndarray:
-        own = rowwise(saturated_slope, family, fit._y[rows], fit._weights[rows], phi)
+        own = rowwise(saturated_slope, family, fit.y[rows], glm.weights[rows], phi)
         return -2 * saturated(phi, 1) - copies[rows] * own
 
-    phi = ml_dispersion(remaining, fit.nobs - copies[rows], slope)
+    phi = solve_dispersion(remaining, fit.nobs - copies[rows], slope)
     return np.where(phi == 0, -np.inf, saturated(phi, 0) - whole / (2 * phi))

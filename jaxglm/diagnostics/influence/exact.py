@@ -12,14 +12,15 @@ from jaxglm._runtime import lazy, progress
 from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.engine.blocks import block_size
 from jaxglm.engine.chunks import map_chunks
-from jaxglm.engine.deletion import totals
-from jaxglm.engine.deletion.gears import BATCH, Deletions, delete_each, finish
+from jaxglm.engine.deletion import gears, totals
+from jaxglm.engine.deletion.gears import BATCH, Deletions, finish
+from jaxglm.engine.estimate import LocalModel, Refit
+from jaxglm.engine.estimators.glm import objective as objective_of
 from jaxglm.engine.glm_objective import GLMObjective, Rows
 from jaxglm.engine.objective import Predictors
 from jaxglm.engine.rowwise import as_arrays
 from jaxglm.engine.status import is_converged
-from jaxglm.models.base import LocalModel, Refit, without_row
-from jaxglm.models.glm.problem import Problem
+from jaxglm.results.refit import refit, without_row
 
 #: Up to this many rows, direct sums are as quick as compiling their series.
 _DIRECT_ROWS = 2048
@@ -47,35 +48,35 @@ class Exact(OneStep):
     def closed(self) -> np.ndarray:
         """The rows that have closed forms, and keep their digits in them."""
         fit = self.fit
-        if not (fit._is_linear and type(fit._problem) is Problem and fit._problem.ridge is None):
+        if not (self.glm.is_linear and fit.is_plain_glm):
             return np.zeros(len(self.rows), bool)
-        kept = self.one_step.remaining_pearson > 1e-4 * fit._solution.pearson_chi2
+        kept = self.one_step.remaining_pearson > 1e-4 * self.glm.solution.pearson_chi2
         return (self.rest > 1e-4) & kept & (self.rounding <= self.tol)
 
     @lazy
     def rounding(self) -> np.ndarray:
         """What rounding in residuals and leverages does to a closed form, in standard errors."""
         fit = self.fit
-        size = np.sqrt(fit._fisher_weights @ (fit._y**2 + fit._frame.offset**2) / fit.dispersion)
+        size = np.sqrt(self.glm.fisher_weights @ (fit.y**2 + fit.frame.offset**2) / fit.dispersion)
         length = np.sqrt(self.one_step.squared_shift / fit.dispersion)
         return 64 * np.finfo(float).eps * (size + length) / self.rest
 
     @lazy
     def deletions(self) -> Deletions:
-        refit = partial(without_row, self.fit)
+        each = partial(without_row, self.fit)
         if not self.closed.any():
-            return delete_each(self.local, refit, self.rows, self.se, self.tol)
+            return gears.delete_each(self.local, each, self.rows, self.se, self.tol)
         deletions = self.one_step.deletions._replace(
             error=np.where(self.closed, self.rounding, np.inf)
         )
-        finish(deletions, refit, self.rows, self.se, self.tol)
+        finish(deletions, each, self.rows, self.se, self.tol)
         return deletions
 
     @lazy
     def squared_shift(self) -> np.ndarray:
-        working, p = self.fit._solution._working, self.fit._n_coef
+        working, p = self.glm.working, self.fit.n_coef
         free = np.ix_(working.basis.free, working.basis.free)
-        back = np.zeros((p, self.fit._rank))
+        back = np.zeros((p, self.glm.rank))
         back[working.basis.free] = np.linalg.inv(working.whitener[free]).T
         whitened = self.points.shift[:, :p] @ back
         return np.where(self.exists, np.einsum("ij,ij->i", whitened, whitened), np.nan)
@@ -98,26 +99,26 @@ class Exact(OneStep):
 
     @lazy
     def remaining_pearson(self) -> np.ndarray:
-        remaining = self.total(totals.pearson, self.points, self.fit._solution.pearson_chi2)[1]
+        remaining = self.total(totals.pearson, self.points, self.glm.solution.pearson_chi2)[1]
         return self.unless_closed(remaining, self.one_step.remaining_pearson)
 
     @lazy
     def comparable_dispersion(self) -> np.ndarray:
         if self.comparable_points is self.points:
             return self.dispersion
-        whole = self.fit._solution.pearson_chi2
+        whole = self.glm.solution.pearson_chi2
         return self.total(totals.pearson, self.comparable_points, whole)[1] / self.remaining_df
 
     @lazy
     def log_det(self) -> np.ndarray:
         objective, theta, shift, exists, near = self.points
-        working = self.fit._solution._working
+        working = self.glm.working
         whitener, result = working.whitener[:, working.basis.free], np.log(self.rest)
         result[~self.closed] = np.nan
         if near.any():
             # The series leaves out how the row's neighbours bend its own leverage.
             change = (
-                self.own(totals.fisher_weight, self.points) / self.fit._fisher_weights[self.rows]
+                self.own(totals.fisher_weight, self.points) / self.glm.fisher_weights[self.rows]
             )
             near = near & ~(self.leverage * np.log(change) ** 2 > 1e-7)
             trace = totals.make_series(totals.fisher_weight, objective, theta, whitener)
@@ -138,13 +139,13 @@ class Exact(OneStep):
     @lazy
     def mean_shift_statistic(self) -> np.ndarray:
         fit = self.fit
-        if not (self.is_joint and fit._problem.family.dispersion is not None):
+        if not (self.is_joint and fit.requested.dispersion is not None):
             return self.deviance_drop / self.comparable_dispersion
         # A row with a mean of its own still bears on α, so this is not the refit without it.
         local = self.local and self.local._replace(
             objective=replace(self.local.objective, shift_only=np.True_)
         )
-        refits = delete_each(local, self.with_own_mean, self.rows, self.se, self.tol)
+        refits = gears.delete_each(local, self.with_own_mean, self.rows, self.se, self.tol)
         points = self.as_points(refits)
         drop, _ = self.total(totals.loss, points, -fit.loglik)
         return 2 * (drop - self.own(_saturated_loss, points))
@@ -154,25 +155,25 @@ class Exact(OneStep):
     @property
     def is_joint(self) -> bool:
         """Whether the family has parameters that are estimated by maximum likelihood."""
-        return bool(self.fit._problem.family.estimated) and self.fit.family.has_likelihood
+        return bool(self.fit.requested.estimated) and self.fit.family.has_likelihood
 
     @lazy
     def local(self) -> LocalModel | None:
-        local = self.fit._local_model()
+        local = self.fit.local
         if local is None or not (self.is_joint and isinstance(local.objective, GLMObjective)):
             return local
         # Deletion and the mean shift then share their compiled code.
         return local._replace(objective=replace(local.objective, shift_only=np.False_))
 
     def with_own_mean(self, row: int, start: np.ndarray | None) -> Refit:
-        shifted = np.arange(len(self.fit._y)) == row
-        return self.fit._solve_again(self.fit._problem.with_rows(shifted=shifted), start)
+        shifted = np.arange(len(self.fit.y)) == row
+        return refit(self.fit, self.fit.model.with_rows(shifted=shifted), start)
 
     @lazy
     def objective(self) -> GLMObjective:
         if self.local is not None and type(self.local.objective) is GLMObjective:
             return jax.device_put(replace(self.local.objective, shift_only=None))
-        return jax.device_put(Problem.objective(self.fit._problem, self.fit._solution))
+        return jax.device_put(objective_of(self.glm.model, self.glm.solution))
 
     @lazy
     def points(self) -> Points:
@@ -181,7 +182,7 @@ class Exact(OneStep):
     @lazy
     def comparable_points(self) -> Points:
         """Where φ and the variance function are both estimated, hold the latter as fitted."""
-        points, family, p = self.points, self.fit._problem.family, self.fit._n_coef
+        points, family, p = self.points, self.fit.requested, self.fit.n_coef
         if family.dispersion is not None or not family.estimated:
             return points
         fitted = as_arrays(self.fit.family)
@@ -192,16 +193,16 @@ class Exact(OneStep):
         )
 
     def as_points(self, refits: Deletions) -> Points:
-        fit, working, p = self.fit, self.fit._solution._working, self.fit._n_coef
-        size, free = p + len(fit._problem.family.estimated), working.basis.free
+        fit, working, p = self.fit, self.glm.working, self.fit.n_coef
+        size, free = p + len(fit.requested.estimated), working.basis.free
         back = np.eye(size)
         back[:p, :p] = 0
         back[np.ix_(*[np.flatnonzero(free)] * 2)] = np.linalg.inv(
             working.basis.transform[np.ix_(free, free)]
         )
-        estimates = fit._estimates.to_numpy()[:size]
+        estimates = fit.estimates.to_numpy()[:size]
         shift = np.nan_to_num(refits.estimates[:, :size] - estimates, copy=False) @ back.T
-        near = (refits.gear == 1) & (len(fit._y) > _DIRECT_ROWS)
+        near = (refits.gear == 1) & (len(fit.y) > _DIRECT_ROWS)
         theta = np.append(working.theta[:p], estimates[p:])
         return Points(self.objective, theta, shift, is_converged(refits.status), near)
 

@@ -1,15 +1,16 @@
 """Deletion measures that any model has, as NumPy arrays with one row for each deletion."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxglm._runtime import lazy
-from jaxglm.engine.deletion.gears import Deletions, delete_each
+from jaxglm.engine.deletion.gears import Deletions
 from jaxglm.engine.status import is_converged
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit, without_row
+from jaxglm.results.covariance import Covariance
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.refit import delete_each
 
 
 class Measures:
@@ -21,13 +22,18 @@ class Measures:
     #: The measures with one number for each row.
     scalars: tuple[str, ...] = ("cooks_distance", "likelihood_distance")
 
-    def __init__(self, fit: Fit, rows: np.ndarray, tol: float) -> None:
+    def __init__(self, fit: Fitted, rows: np.ndarray, tol: float) -> None:
         self.fit, self.rows, self.tol = fit, rows, tol
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The refits and the measures, without what holds closures or lives on a device."""
+        kept = np.ndarray | Deletions | Fitted | float
+        return {name: value for name, value in vars(self).items() if isinstance(value, kept)}
 
     def get(self, name: str) -> np.ndarray:
         if not hasattr(type(self), name):
             raise InputError(
-                f"`{name}` is defined for GLMs, not for a {type(self.fit).__name__}. It has "
+                f"`{name}` is defined for GLMs, but this fit is not a plain one. It has "
                 f"coef, family_params, dfbetas, {', '.join(self.scalars)} and error."
             )
         # Refits that do not exist, and fits without residual degrees of freedom, give NaN.
@@ -36,24 +42,29 @@ class Measures:
 
     @lazy
     def deletions(self) -> Deletions:
-        refit = partial(without_row, self.fit)
-        return delete_each(self.fit._local_model(), refit, self.rows, self.se, self.tol)
+        return delete_each(self.fit, self.rows, self.se, self.tol)
+
+    @lazy
+    def covariance(self) -> np.ndarray:
+        """The model's own, whatever covariance the fit reports."""
+        fit = self.fit
+        return fit.covariance_from(fit.method.spread(fit, Covariance(fit.method.default_cov)).root)
 
     @lazy
     def se(self) -> np.ndarray:
-        return self.fit._standard_errors().to_numpy()
+        return np.sqrt(np.diag(self.covariance))
 
     @property
     def rank(self) -> int:
-        return int(np.isfinite(self.fit._estimates.iloc[: self.fit._n_coef]).sum())
+        return int(np.isfinite(self.fit.estimates.iloc[: self.fit.n_coef]).sum())
 
     @property
     def coef(self) -> np.ndarray:
-        return self.deletions.estimates[:, : self.fit._n_coef]
+        return self.deletions.estimates[:, : self.fit.n_coef]
 
     @property
     def family_params(self) -> np.ndarray:
-        return self.deletions.estimates[:, self.fit._n_coef :]
+        return self.deletions.estimates[:, self.fit.n_coef :]
 
     @property
     def error(self) -> np.ndarray:
@@ -62,16 +73,16 @@ class Measures:
     @property
     def dfbeta(self) -> np.ndarray:
         """δ = β̂ − β̂(i)."""
-        return self.fit._estimates.to_numpy()[: self.fit._n_coef] - self.coef
+        return self.fit.estimates.to_numpy()[: self.fit.n_coef] - self.coef
 
     @lazy
     def dfbetas(self) -> np.ndarray:
-        return self.dfbeta / self.se[: self.fit._n_coef]
+        return self.dfbeta / self.se[: self.fit.n_coef]
 
     @lazy
     def cooks_distance(self) -> np.ndarray:
-        known = np.flatnonzero(np.isfinite(self.se[: self.fit._n_coef]))
-        correlation = self.fit._covariance[np.ix_(known, known)] / np.outer(*[self.se[known]] * 2)
+        known = np.flatnonzero(np.isfinite(self.se[: self.fit.n_coef]))
+        correlation = self.covariance[np.ix_(known, known)] / np.outer(*[self.se[known]] * 2)
         scaled = self.dfbetas[:, known]
         return np.sum(scaled @ np.linalg.inv(correlation) * scaled, axis=1) / len(known)
 
@@ -79,7 +90,7 @@ class Measures:
     def likelihood_distance(self) -> np.ndarray:
         distance, exists = np.full(len(self.rows), np.nan), self.exists
         if exists.any():
-            loglik = self.fit._loglik_at(self.deletions.estimates[exists])
+            loglik = self.fit.method.loglik_at(self.fit, self.deletions.estimates[exists])
             distance[exists] = 2 * (self.fit.loglik - loglik)
         return np.maximum(distance, 0)
 

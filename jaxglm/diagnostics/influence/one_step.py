@@ -8,18 +8,16 @@ import numpy as np
 from jaxglm._runtime import lazy
 from jaxglm.diagnostics.influence.dispersion import refitted_loglik
 from jaxglm.diagnostics.influence.measures import Measures
-from jaxglm.engine import elementwise, residuals
+from jaxglm.engine import elementwise
 from jaxglm.engine.deletion.gears import Deletions
-from jaxglm.engine.rowwise import rowwise, times
+from jaxglm.engine.rowwise import times
 from jaxglm.engine.status import Status
-from jaxglm.models.covariance import heteroscedastic_meat
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.glm import GLM
 
 
 class OneStep(Measures):
     """δ = C xᵢ sᵢ / (1 − hᵢ) for the score sᵢ (Pregibon, 1981). Family parameters are held."""
 
-    fit: GLMFit
     scalars = (
         *("leverage", "std_resid", "student_resid", "loo_fitted", "cooks_distance", "dffits"),
         *("covratio", "deviance_drop", "likelihood_distance"),
@@ -29,15 +27,15 @@ class OneStep(Measures):
 
     @lazy
     def leverage(self) -> np.ndarray:
-        return self.fit._leverage[self.rows]
+        return self.glm.leverage[self.rows]
 
     @lazy
     def std_resid(self) -> np.ndarray:
-        return self.fit._standardize(self.fit._residuals("pearson"))[self.rows]
+        return self.glm.standardize(self.glm.residuals("pearson"))[self.rows]
 
     @lazy
     def student_resid(self) -> np.ndarray:
-        sign = np.sign(self.fit._residuals("pearson")[self.rows])
+        sign = np.sign(self.glm.residuals("pearson")[self.rows])
         return sign * np.sqrt(np.maximum(self.mean_shift_statistic, 0))
 
     @lazy
@@ -46,24 +44,24 @@ class OneStep(Measures):
 
     @lazy
     def cooks_distance(self) -> np.ndarray:
-        return self.squared_shift / (self.fit._rank * self.fit.dispersion)
+        return self.squared_shift / (self.glm.rank * self.fit.dispersion)
 
     @lazy
     def dfbetas(self) -> np.ndarray:
-        spread = np.linalg.norm(self.fit._root, axis=1)
+        spread = np.linalg.norm(self.glm.root, axis=1)
         return self.dfbeta / np.sqrt(self.comparable_dispersion)[:, None] / spread
 
     @lazy
     def dffits(self) -> np.ndarray:
-        weights = self.copies * self.fit._weights[self.rows]
+        weights = self.copies * self.glm.weights[self.rows]
         variance = self.dispersion * self.loo_variance * self.leverage / weights
-        difference = self.fit._mu[self.rows] - self.loo_fitted
+        difference = self.glm.mu[self.rows] - self.loo_fitted
         # A row whose mean has rounded to the end of its range moves by 0, with leverage 0.
         return np.where((difference == 0) & (variance == 0), 0, difference / np.sqrt(variance))
 
     @lazy
     def covratio(self) -> np.ndarray:
-        return np.exp(self.fit._rank * np.log(self.dispersion / self.fit.dispersion) - self.log_det)
+        return np.exp(self.glm.rank * np.log(self.dispersion / self.fit.dispersion) - self.log_det)
 
     @property
     def deviance_drop(self) -> np.ndarray:
@@ -72,7 +70,7 @@ class OneStep(Measures):
     @lazy
     def likelihood_distance(self) -> np.ndarray:
         fit, (_, rest, rise) = self.fit, self.deviances
-        if fit._problem.family.dispersion is None and self.profiles_dispersion:
+        if fit.requested.dispersion is None and self.profiles_dispersion:
             loglik = refitted_loglik(fit, self.rows, rest, fit.deviance + rise)
             return np.maximum(2 * (fit.loglik - loglik), 0)
         return np.maximum(rise / fit.dispersion, 0)
@@ -80,8 +78,12 @@ class OneStep(Measures):
     # What they are made of.
 
     @property
+    def glm(self) -> GLM:
+        return self.fit.require_glm()
+
+    @property
     def copies(self) -> np.ndarray:
-        return self.fit._frame.frequencies[self.rows]
+        return self.fit.frame.frequencies[self.rows]
 
     @property
     def profiles_dispersion(self) -> bool:
@@ -90,16 +92,18 @@ class OneStep(Measures):
     @lazy
     def se(self) -> np.ndarray:
         """Model-based standard errors, whatever covariance the fit reports."""
-        fit, p = self.fit, self.fit._n_coef
-        spread = np.linalg.norm(fit._root, axis=1)
-        if (edge := fit._solution._working.on_edge[: len(fit._y)]).any():
+        fit, p = self.fit, self.fit.n_coef
+        spread = np.linalg.norm(self.glm.root, axis=1)
+        if (edge := self.glm.on_edge).any():
             # Rows on a boundary have nearly infinite weight, and would make every error look huge.
-            usual = fit._fisher_weights[~edge].mean() if (~edge).any() else 1.0
-            weights = np.where(edge, usual, fit._fisher_weights)
-            information = heteroscedastic_meat(fit._frame, fit._root, weights)
-            spread = np.sqrt(np.abs(np.diag(fit._root @ np.linalg.solve(information, fit._root.T))))
-        unit = np.fmax(fit.dispersion, 1e-3 * fit._solution._working.unit)
-        others = fit._standard_errors().to_numpy()[p:] if len(fit._estimates) > p else []
+            usual = self.glm.fisher_weights[~edge].mean() if (~edge).any() else 1.0
+            weights = np.where(edge, usual, self.glm.fisher_weights)
+            information = self.glm.gram(weights)
+            spread = np.sqrt(
+                np.abs(np.diag(self.glm.root @ np.linalg.solve(information, self.glm.root.T)))
+            )
+        unit = np.fmax(fit.dispersion, 1e-3 * self.glm.working.unit)
+        others = fit.se.to_numpy()[p:] if len(fit.estimates) > p else []
         return np.append(np.where(spread > 0, spread * np.sqrt(unit), np.nan), others)
 
     @lazy
@@ -109,21 +113,19 @@ class OneStep(Measures):
 
     @lazy
     def pearson_square(self) -> np.ndarray:
-        return self.copies * self.fit._residuals("pearson")[self.rows] ** 2
+        return self.copies * self.glm.residuals("pearson")[self.rows] ** 2
 
     @lazy
     def pull(self) -> np.ndarray:
         """sᵢ / (1 − hᵢ)."""
-        fit = self.fit
-        score = rowwise(residuals.score, fit.family, fit._y, fit._eta, fit._weights)
-        return self.copies * score[self.rows] / self.rest
+        return self.copies * self.glm.scores[self.rows] / self.rest
 
     @lazy
     def deletions(self) -> Deletions:
         fit, m = self.fit, len(self.rows)
-        estimates = np.tile(fit._estimates.to_numpy(), (m, 1))
-        direction = times(fit._frame.predictor.design.take(self.rows), fit._root)
-        estimates[:, : fit._n_coef] -= (direction * self.pull[:, None]) @ fit._root.T
+        estimates = np.tile(fit.estimates.to_numpy(), (m, 1))
+        direction = times(fit.frame.predictor.design.take(self.rows), self.glm.root)
+        estimates[:, : fit.n_coef] -= (direction * self.pull[:, None]) @ self.glm.root.T
         estimates[np.isnan(self.rest)] = np.nan
         status = np.where(np.isnan(self.rest), Status.SINGULAR, Status.CONVERGED).astype(np.int8)
         return Deletions(estimates, np.full(m, np.nan), status, np.zeros(m, np.int8))
@@ -135,8 +137,8 @@ class OneStep(Measures):
 
     @lazy
     def loo_eta(self) -> np.ndarray:
-        weights = self.fit._fisher_weights[self.rows]
-        return self.fit._eta[self.rows] - self.pull * self.leverage / np.where(
+        weights = self.glm.fisher_weights[self.rows]
+        return self.glm.eta[self.rows] - self.pull * self.leverage / np.where(
             weights > 0, weights, 1
         )
 
@@ -147,19 +149,19 @@ class OneStep(Measures):
     @lazy
     def deviances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """D − D(i), then D(i), then by how much the deviance of all rows rises at the refit."""
-        own = self.copies * self.fit._residuals("deviance")[self.rows] ** 2
+        own = self.copies * self.glm.residuals("deviance")[self.rows] ** 2
         drop = own + self.pearson_square * self.leverage / self.rest
         return drop, np.maximum(self.fit.deviance - drop, 0), self.squared_shift
 
     @lazy
     def remaining_pearson(self) -> np.ndarray:
         """X²(i)."""
-        return np.maximum(self.fit._solution.pearson_chi2 - self.pearson_square / self.rest, 0)
+        return np.maximum(self.glm.solution.pearson_chi2 - self.pearson_square / self.rest, 0)
 
     @lazy
     def dispersion(self) -> np.ndarray:
         """φ̂(i)."""
-        if self.fit._problem.family.dispersion is not None:
+        if self.fit.requested.dispersion is not None:
             return np.full(len(self.rows), self.fit.dispersion)
         return self.remaining_pearson / self.remaining_df
 

@@ -12,7 +12,6 @@ from jaxglm.diagnostics.influence.measures import Measures
 from jaxglm.diagnostics.influence.reweighting import reasons
 from jaxglm.diagnostics.influence.rules import rules
 from jaxglm.errors import PrecisionWarning, warn
-from jaxglm.models.base import Fit
 
 
 def _measure(name: str, doc: str) -> Any:
@@ -32,9 +31,9 @@ class Influence:
     """
 
     def __init__(
-        self, fit: Fit, method: str, positions: np.ndarray, measures: Measures, mesh: Any = None
+        self, method: str, positions: np.ndarray, measures: Measures, mesh: Any = None
     ) -> None:
-        self.fit, self.method, self._mesh = fit, method, mesh
+        self.fit, self.method, self._mesh = measures.fit.fit, method, mesh
         self._positions, self._measures = positions, measures
 
     coef = _measure("coef", "β̂(i), with a column for each coefficient.")
@@ -101,11 +100,11 @@ class Influence:
 
     @lazy
     def _used(self) -> np.ndarray:
-        return self.fit._frame.used[self._positions]
+        return self._measures.fit.frame.used[self._positions]
 
     @lazy
     def _index(self) -> pd.Index:
-        index = self.fit._frame.index
+        index = self._measures.fit.frame.index
         whole = np.array_equal(self._positions, np.arange(len(index)))
         return index if whole else index[self._positions]
 
@@ -126,7 +125,7 @@ class Influence:
         values = self._values(name)
         if values.ndim == 1:
             return self._frame(values[:, None], [name])[name]
-        names, p = self.fit._estimates.index, self.fit._n_coef
+        names, p = self._measures.fit.estimates.index, self._measures.fit.n_coef
         return self._frame(values, names[p:] if name == "family_params" else names[:p])
 
     def _frame(self, values: np.ndarray, columns: Sequence[str]) -> pd.DataFrame:

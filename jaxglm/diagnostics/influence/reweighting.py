@@ -6,53 +6,51 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm._runtime import progress
 from jaxglm.diagnostics.influence.measures import Measures
 from jaxglm.engine import elementwise
 from jaxglm.engine.deletion.gears import Deletions
 from jaxglm.engine.rowwise import times
 from jaxglm.engine.status import Status, is_converged
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.refit import refit_each
 
 
-def scaled(fit: Fit, rows: Any, share: float = 0.0) -> np.ndarray:
+def scaled(fit: Fitted, rows: Any, share: float = 0.0) -> np.ndarray:
     """The fit's frequencies, with those of some used rows multiplied by `share`."""
-    frequencies = fit._frame.frequencies.copy()
+    frequencies = fit.frame.frequencies.copy()
     frequencies[rows] *= share
     return frequencies
 
 
-def refit_all(fit: Fit, changes: list[tuple[Any, float]]) -> Deletions:
+def refit_all(fit: Fitted, changes: list[tuple[Any, float]]) -> Deletions:
     """A refit for each pair of rows and share."""
-    refits = Deletions.blank(len(changes), len(fit._estimates))
-    with progress(len(changes), "Refitting", "fits") as advance:
-        for k, change in enumerate(changes):
-            estimates, _, refits.status[k] = fit._refit(scaled(fit, *change))
-            if is_converged(refits.status[k]):
-                refits.estimates[k] = estimates
-            advance(1)
-    return refits
+    model = fit.model
+    refits = refit_each(
+        fit,
+        lambda k: model.with_rows(frequencies=scaled(fit, *changes[k])),
+        len(changes),
+        "Refitting",
+    )
+    return Deletions.blank(len(changes), 0)._replace(estimates=refits.found, status=refits.status)
 
 
-def cooks_distances(fit: Fit, refits: Deletions) -> np.ndarray:
+def cooks_distances(fit: Fitted, refits: Deletions) -> np.ndarray:
     """δ'C⁻¹δ / (p φ̂) for each refit."""
-    if not isinstance(fit, GLMFit):
+    if (glm := fit.glm) is None:
         measures = Measures(fit, np.arange(len(refits.status)), 0)
         measures.deletions = refits
         return measures.cooks_distance
-    free = fit._solution._working.basis.free
-    shifts = (refits.estimates[:, : fit._n_coef] - fit._solution.coef)[:, free]
-    whitened = shifts @ np.linalg.inv(fit._root[free]).T
-    return np.sum(whitened**2, axis=1) / (fit._rank * fit.dispersion)
+    shifts = (refits.estimates - fit.estimate.values)[:, : fit.n_coef][:, glm.free]
+    whitened = shifts @ np.linalg.inv(glm.root[glm.free]).T
+    return np.sum(whitened**2, axis=1) / (glm.rank * fit.dispersion)
 
 
-def deviances(fit: GLMFit, refits: Deletions, changes: Iterable[tuple[Any, float]]) -> np.ndarray:
+def deviances(fit: Fitted, refits: Deletions, changes: Iterable[tuple[Any, float]]) -> np.ndarray:
     """Each refit's deviance under its own frequencies.
 
     Where φ is free, the variance function is held as fitted, so that the units stay the same.
     """
-    asked, p = fit._problem.family, fit._n_coef
+    asked, p = fit.requested, fit.n_coef
     names = [] if asked.dispersion is None else [parameter.name for parameter in asked.estimated]
     found = np.full(len(refits.status), np.nan)
     for k, (estimates, change) in enumerate(zip(refits.estimates, changes, strict=True)):
@@ -60,18 +58,18 @@ def deviances(fit: GLMFit, refits: Deletions, changes: Iterable[tuple[Any, float
             family = fit.family.with_values(
                 dict(zip(names, map(float, estimates[p:]), strict=False))
             )
-            eta = (
-                times(fit._frame.predictor.design, np.nan_to_num(estimates[:p])) + fit._frame.offset
-            )
-            mass = scaled(fit, *change) * fit._weights
-            found[k] = mass @ np.where(mass > 0, elementwise.unit_deviance(family, fit._y, eta), 0)
+            eta = times(fit.frame.predictor.design, np.nan_to_num(estimates[:p])) + fit.frame.offset
+            mass = scaled(fit, *change) * fit.require_glm().weights
+            found[k] = mass @ np.where(mass > 0, elementwise.unit_deviance(family, fit.y, eta), 0)
     return found
 
 
-def estimate_columns(fit: Fit, estimates: np.ndarray, label: str = "{}") -> dict[str, np.ndarray]:
+def estimate_columns(
+    fit: Fitted, estimates: np.ndarray, label: str = "{}"
+) -> dict[str, np.ndarray]:
     return {
         label.format(name): column
-        for name, column in zip(fit._estimates.index, estimates.T, strict=True)
+        for name, column in zip(fit.estimates.index, estimates.T, strict=True)
     }
 
 
@@ -86,6 +84,6 @@ def reasons(status: np.ndarray) -> np.ndarray:
     return np.array(known, object)[status]
 
 
-def labels(fit: Fit, rows: Any) -> pd.Index:
+def labels(fit: Fitted, rows: Any) -> pd.Index:
     """The index labels of some used rows."""
-    return fit._frame.index[np.flatnonzero(fit._frame.used)[rows]]
+    return fit.frame.index[np.flatnonzero(fit.frame.used)[rows]]

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from jaxglm.diagnostics.influence.measures import Measures
-from jaxglm.models.glm.result import GLMFit
 
 
 class Rule(NamedTuple):
@@ -21,7 +20,7 @@ class Rule(NamedTuple):
 def rules(measures: Measures) -> list[Rule]:
     """The rules for a fit, the gravest first. n counts the rows used and p the coefficients."""
     fit, p = measures.fit, measures.rank
-    n = len(fit._frame.frequencies)
+    n = len(fit.frame.frequencies)
 
     def above(measure: str, limit: float, text: str) -> Rule:
         return Rule(f"{measure} > {text}", measure, -np.inf, limit)
@@ -31,11 +30,11 @@ def rules(measures: Measures) -> list[Rule]:
 
     found = [
         above("cooks_distance", 1, "1"),
-        beyond("student_resid", -special.stdtrit(fit._df_tests - 1, 0.025 / n), "Bonferroni"),
-        above("likelihood_distance", special.chdtri(fit._n_parameters, 0.05), "chi2(95%)"),
+        beyond("student_resid", -special.stdtrit(fit.df_tests - 1, 0.025 / n), "Bonferroni"),
+        above("likelihood_distance", special.chdtri(fit.n_parameters, 0.05), "chi2(95%)"),
         beyond("dfbetas", 2, "2"),
         beyond("dffits", 2, "2"),
-        above("deviance_drop", 4 * fit.dispersion if isinstance(fit, GLMFit) else 4, "4 phi"),
+        above("deviance_drop", 4 * fit.dispersion if fit.glm is not None else 4, "4 phi"),
         beyond("std_resid", 2, "2"),
         above("leverage", 2 * p / n, "2p/n"),
         Rule("|covratio - 1| > 3p/n", "covratio", 1 - 3 * p / n, 1 + 3 * p / n),

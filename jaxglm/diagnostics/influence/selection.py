@@ -5,27 +5,25 @@ from typing import Any
 import numpy as np
 
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit, check_converged
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fit import converged_of
+from jaxglm.results.fitted import Fitted
 
 
-def deletable(fit: Any) -> Any:
+def deletable(fit: Any) -> Fitted:
     """The fit that refits are measured from."""
-    check_converged(fit, "for a row to influence")
-    exact = fit._at_maximum()
-    check_converged(exact, "for a row to influence")
-    return exact
+    exact = converged_of(fit, "for a row to influence").at_maximum()
+    return converged_of(exact.fit, "for a row to influence")
 
 
-def check_glm(fit: Any, what: str) -> None:
-    check_converged(fit, "for a row to influence")
-    if not isinstance(fit, GLMFit):
-        raise InputError(f"{what} is defined for GLMs, not for a {type(fit).__name__}.")
+def check_glm(fit: Any, what: str) -> Fitted:
+    fitted = deletable(fit)
+    fitted.require("glm", f"{what} needs a GLM.")
+    return fitted
 
 
-def positions_in(fit: Fit, rows: Any) -> np.ndarray:
+def positions_in(fit: Fitted, rows: Any) -> np.ndarray:
     """Positions in the data, from positions that may count from the end, or from a mask."""
-    n, positions = len(fit._frame.index), np.atleast_1d(np.asarray(rows))
+    n, positions = len(fit.frame.index), np.atleast_1d(np.asarray(rows))
     if positions.dtype == bool and positions.shape == (n,):
         positions = np.flatnonzero(positions)
     if positions.size == 0:
@@ -40,7 +38,7 @@ def positions_in(fit: Fit, rows: Any) -> np.ndarray:
     return positions.astype(int) % n
 
 
-def used_rows(fit: Fit, positions: np.ndarray) -> np.ndarray:
+def used_rows(fit: Fitted, positions: np.ndarray) -> np.ndarray:
     """Where those of `positions` that the fit used stand among its rows."""
-    used = fit._frame.used
+    used = fit.frame.used
     return (np.cumsum(used) - 1)[positions[used[positions]]]

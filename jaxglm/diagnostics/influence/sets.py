@@ -15,8 +15,8 @@ from jaxglm.diagnostics.influence.selection import check_glm, deletable, positio
 from jaxglm.engine.rowwise import times
 from jaxglm.engine.status import is_converged
 from jaxglm.errors import InputError
-from jaxglm.models.base import Fit
-from jaxglm.models.glm.result import GLMFit
+from jaxglm.results.fit import Fit
+from jaxglm.results.fitted import Fitted
 
 #: Pairs are sought among this many rows of high leverage, and as many of high Cook's distance.
 _CANDIDATES = 250
@@ -51,32 +51,34 @@ def set_influence(fit: Fit, sets: Any = None, *, by: Any = None) -> SetInfluence
     by : column name or array
         Instead of `sets`: delete each group in turn.
     """
-    fit = deletable(fit)
+    fitted = deletable(fit)
     if (sets is None) == (by is None):
         raise InputError("Give either `sets`, as lists of positions, or by=, a grouping column.")
     if by is not None:
-        groups = pd.Series(fit._frame.column(by, "by"))
+        groups = pd.Series(fitted.frame.column(by, "by"))
         chosen = groups.groupby(groups).indices
     else:
         named = sets.items() if isinstance(sets, Mapping) else enumerate(sets)
         if not isinstance(sets, Mapping) and any(np.ndim(rows) == 0 for rows in sets):
             raise InputError("`sets` is a list of lists: for one set of rows write [[5, 46]].")
-        chosen = {name: np.unique(used_rows(fit, positions_in(fit, rows))) for name, rows in named}
+        chosen = {
+            name: np.unique(used_rows(fitted, positions_in(fitted, rows))) for name, rows in named
+        }
     changes = [(rows, 0.0) for rows in chosen.values()]
-    refits, index = reweighting.refit_all(fit, changes), pd.Index(list(chosen))
+    refits, index = reweighting.refit_all(fitted, changes), pd.Index(list(chosen))
     measures = {
         "rows": np.array([len(rows) for rows in chosen.values()]),
-        "cooks_distance": reweighting.cooks_distances(fit, refits),
+        "cooks_distance": reweighting.cooks_distances(fitted, refits),
     }
-    if isinstance(fit, GLMFit):
-        measures["deviance_drop"] = fit.deviance - reweighting.deviances(fit, refits, changes)
+    if fitted.glm is not None:
+        measures["deviance_drop"] = fitted.deviance - reweighting.deviances(fitted, refits, changes)
     measures["reason"] = reweighting.reasons(refits.status)
-    estimates, p = pd.DataFrame(refits.estimates, index, fit._estimates.index), fit._n_coef
+    estimates, p = pd.DataFrame(refits.estimates, index, fitted.estimates.index), fitted.n_coef
     return SetInfluence(estimates.iloc[:, :p], estimates.iloc[:, p:], pd.DataFrame(measures, index))
 
 
 @double_precision
-def masking_pairs(fit: GLMFit, *, threshold: float = 0.5, most: int = 10) -> pd.DataFrame:
+def masking_pairs(fit: Fit, *, threshold: float = 0.5, most: int = 10) -> pd.DataFrame:
     """Find pairs of rows that hide each other's influence.
 
     Two deletions that merely added up would have a joint Cook's distance of at most
@@ -90,20 +92,20 @@ def masking_pairs(fit: GLMFit, *, threshold: float = 0.5, most: int = 10) -> pd.
         The labels `first` and `second`, Cook's distances `cooks_first`, `cooks_second` and
         `cooks_joint`, and the `reason` why a joint refit does not exist. The gravest come first.
     """
-    check_glm(fit, "The search for masking pairs")
+    fitted = check_glm(fit, "The search for masking pairs")
     if not (isinstance(threshold, int | float) and threshold >= 0):
         raise InputError(f"threshold is a Cook's distance, such as 0.5, not {threshold!r}.")
-    pairs = _screen(fit, threshold, 5 * check_count("most", most))
+    pairs = _screen(fitted, threshold, 5 * check_count("most", most))
     rows, where = np.unique(pairs, return_inverse=True)
-    singles = reweighting.refit_all(fit, [(row, 0.0) for row in rows])
-    alone = reweighting.cooks_distances(fit, singles)[where.reshape(pairs.shape)]
-    refits = reweighting.refit_all(fit, [(pair, 0.0) for pair in pairs])
-    joint, additive = reweighting.cooks_distances(fit, refits), np.sqrt(alone).sum(axis=1) ** 2
+    singles = reweighting.refit_all(fitted, [(row, 0.0) for row in rows])
+    alone = reweighting.cooks_distances(fitted, singles)[where.reshape(pairs.shape)]
+    refits = reweighting.refit_all(fitted, [(pair, 0.0) for pair in pairs])
+    joint, additive = reweighting.cooks_distances(fitted, refits), np.sqrt(alone).sum(axis=1) ** 2
     masked = (joint > threshold) & (joint >= 2 * additive)
     masked |= ~is_converged(refits.status) & np.isfinite(additive)
     table = {
-        "first": reweighting.labels(fit, pairs[:, 0]),
-        "second": reweighting.labels(fit, pairs[:, 1]),
+        "first": reweighting.labels(fitted, pairs[:, 0]),
+        "second": reweighting.labels(fitted, pairs[:, 1]),
         "cooks_first": alone[:, 0],
         "cooks_second": alone[:, 1],
         "cooks_joint": joint,
@@ -113,16 +115,16 @@ def masking_pairs(fit: GLMFit, *, threshold: float = 0.5, most: int = 10) -> pd.
     return found.sort_values("cooks_joint", ascending=False, ignore_index=True).head(most)
 
 
-def _screen(fit: GLMFit, threshold: float, count: int) -> np.ndarray:
+def _screen(fit: Fitted, threshold: float, count: int) -> np.ndarray:
     """The (count, 2) pairs that look most masked after one scoring step without both rows."""
-    single = OneStep(fit, np.arange(len(fit._y)), 0)
+    single, glm = OneStep(fit, np.arange(len(fit.y)), 0), fit.require_glm()
     ranked = [
         np.argsort(-single.get(name))[:_CANDIDATES] for name in ("leverage", "cooks_distance")
     ]
     rows = np.unique(ranked)
     rows = rows[np.isfinite(single.rest[rows])]
-    whitened = times(fit._frame.predictor.design.take(rows), fit._root)
-    inner, weight = whitened @ whitened.T, fit._fisher_weights[rows]
+    whitened = times(fit.frame.predictor.design.take(rows), glm.root)
+    inner, weight = whitened @ whitened.T, glm.fisher_weights[rows]
     score, rest = (single.pull * single.rest)[rows], single.rest[rows]
 
     # δ = a C xᵢ + b C xⱼ, where (a, b) solves a 2 × 2 system in the hat matrix.
@@ -132,7 +134,7 @@ def _screen(fit: GLMFit, threshold: float, count: int) -> np.ndarray:
     a = (rest[j] * score[i] + weight[i] * cross * score[j]) / determinant
     b = (rest[i] * score[j] + weight[j] * cross * score[i]) / determinant
     joint = a**2 * inner[i, i] + 2 * a * b * cross + b**2 * inner[j, j]
-    joint = np.where(determinant < 1e-9, np.inf, joint / (fit._rank * fit.dispersion))
+    joint = np.where(determinant < 1e-9, np.inf, joint / (glm.rank * fit.dispersion))
     root = np.sqrt(single.cooks_distance[rows])
     # One step can understate a distance several times over, so the screen is generous.
     promise = np.where(

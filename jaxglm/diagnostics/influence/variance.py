@@ -13,14 +13,14 @@ from jaxglm.diagnostics.influence.exact import Exact, Points
 from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.engine.deletion import totals
 from jaxglm.engine.deletion.gears import Deletions
+from jaxglm.engine.estimate import LocalModel
+from jaxglm.engine.estimators.glm import objective as objective_of
+from jaxglm.engine.estimators.variance import estimates_dispersion
 from jaxglm.engine.glm_objective import GLMObjective, Rows
 from jaxglm.engine.objective import Predictors
 from jaxglm.engine.rowwise import as_arrays
 from jaxglm.engine.variance_objective import JointObjective
 from jaxglm.families import Family
-from jaxglm.models.base import LocalModel
-from jaxglm.models.glm.problem import Problem
-from jaxglm.models.variance.result import VarianceFit
 
 
 @record
@@ -70,46 +70,42 @@ class _AtRefits(GLMObjective):
 
 
 class VarianceExact(Exact):
-    fit: VarianceFit
-
     @lazy
     def local(self) -> LocalModel | None:
-        return self.fit._local_model()
+        return self.fit.local
 
     @lazy
     def held(self) -> GLMObjective:
         """The ordinary GLM at the full fit's variance."""
-        return jax.device_put(Problem.objective(self.fit._held._problem, self.fit._solution))
+        return jax.device_put(objective_of(self.glm.model, self.glm.solution))
 
     @lazy
     def columns(self) -> np.ndarray:
         """The design of log φ, with no columns if φ is not among the estimates."""
-        problem = self.fit._problem
-        if problem.dispersion_design is None:
-            return np.ones((len(problem.rows.y), int(problem.estimates_dispersion)))
-        return problem.dispersion_design.to_numpy()
+        model = self.fit.model
+        if not model.predictors:
+            return np.ones((len(model.rows.y), int(estimates_dispersion(model))))
+        return model.predictors["dispersion"].to_numpy()
 
     @lazy
     def objective(self) -> GLMObjective:
         fit, held = self.fit, self.held
-        designs = (*held.designs, *[None] * (len(fit._estimates) - fit._n_coef))
+        designs = (*held.designs, *[None] * (len(fit.estimates) - fit.n_coef))
         rows = _Rows(**held.rows.__dict__, columns=tuple(self.columns.T))
-        phi = np.float64(fit._ml_dispersion if fit.family.has_likelihood else 1)
-        family = as_arrays(fit._problem.family)
+        phi = np.float64(self.glm.ml_dispersion if fit.family.has_likelihood else 1)
+        family = as_arrays(fit.requested)
         return jax.device_put(_AtRefits(designs, rows, family, held.anchor, dispersion=phi))
 
     def as_points(self, refits: Deletions) -> Points:
         fit, points = self.fit, super().as_points(refits)
         new, old = (
             values[..., len(points.theta) :]
-            for values in (refits.estimates, fit._estimates.to_numpy())
+            for values in (refits.estimates, fit.estimates.to_numpy())
         )
-        change = np.nan_to_num(
-            np.log(new / old) if fit._problem.estimates_dispersion else new - old
-        )
+        change = np.nan_to_num(np.log(new / old) if estimates_dispersion(fit.model) else new - old)
         # Where μ is far from 1, a small step in an exponent moves V too much for a series.
-        reach = 1 + np.abs(np.log(np.abs(fit._mu[fit._mu != 0]))).max()
-        stretch = reach * np.abs(points.shift[:, fit._n_coef :]).sum(axis=1)
+        reach = 1 + np.abs(np.log(np.abs(self.glm.mu[self.glm.mu != 0]))).max()
+        stretch = reach * np.abs(points.shift[:, fit.n_coef :]).sum(axis=1)
         stretch += np.abs(change) @ np.abs(self.columns).max(axis=0)
         return points._replace(
             theta=np.append(points.theta, np.zeros(change.shape[1])),
@@ -119,7 +115,7 @@ class VarianceExact(Exact):
 
     @lazy
     def comparable_points(self) -> Points:
-        points, p = self.points, self.fit._n_coef
+        points, p = self.points, self.fit.n_coef
         return points._replace(
             objective=self.held, theta=points.theta[:p], shift=points.shift[:, :p]
         )

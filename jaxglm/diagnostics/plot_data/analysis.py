@@ -8,14 +8,13 @@ import pandas as pd
 
 from jaxglm._checks import check_choice, check_count
 from jaxglm._runtime import double_precision, lazy
+from jaxglm.diagnostics.assumptions.working import has_distribution, is_linear
 from jaxglm.diagnostics.plot_data import replicates
-from jaxglm.engine import residuals
-from jaxglm.engine.rowwise import rowwise
+from jaxglm.diagnostics.plot_data.replicates import Replicate
+from jaxglm.engine import elementwise, residuals
 from jaxglm.errors import InputError
-from jaxglm.models.base import check_fit
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.intercept.result import RandomInterceptFit
-from jaxglm.models.response import prior_weights
+from jaxglm.results.fit import fitted_of
+from jaxglm.results.residuals import residuals_of
 
 # Limits on all simulations of a plot together: rows, and multiply-adds of one Newton step each.
 _MOST_VALUES = 500_000
@@ -42,7 +41,7 @@ class Analysis:
     and the fit stands in for the refits. Plots that share an analysis share its simulations.
     """
 
-    fit: Any
+    given: Any
     kind: str | None = None
     simulations: int | None = None
     resample: bool | None = None
@@ -59,7 +58,7 @@ class Analysis:
         return fit if isinstance(fit, cls) else cls(fit, **options)
 
     def __post_init__(self) -> None:
-        check_fit(self.fit)
+        self.fit = fitted_of(self.given, "response")
         check_choice("kind", self.kind, [None, "quantile", *residuals.KINDS])
         check_count("labels", self.labels, least=0)
         for name in ("simulations", "seed"):
@@ -75,11 +74,11 @@ class Analysis:
             raise InputError(f"resample must be True, False or None, not {self.resample!r}.")
         if self.seed is None:
             self.seed = int(np.random.default_rng().integers(2**31))
-        self.frame, self.is_glm = self.fit._frame, isinstance(self.fit, GLMFit)
+        self.frame, self.is_glm = self.fit.frame, self.fit.glm is not None
         if not self.is_glm and (self.resample or self.kind not in (None, "quantile")):
             raise InputError(
-                "Censored, mixture and random-intercept fits are judged by their quantile "
-                "residuals alone: leave out kind= and resample=."
+                "A fit that is no GLM is judged by its quantile residuals alone: leave out kind= "
+                "and resample=."
             )
         if self.resample is False and not self.has_distribution:
             raise InputError(
@@ -91,13 +90,7 @@ class Analysis:
 
     @lazy
     def has_distribution(self) -> bool:
-        if not self.is_glm:
-            return True
-        try:
-            self.fit._whole(self.fit._distribution_weights, self.fit._y)
-        except InputError:
-            return False
-        return self.fit.family.has_likelihood
+        return not self.is_glm or has_distribution(self.fit)
 
     @property
     def resamples(self) -> bool:
@@ -114,7 +107,7 @@ class Analysis:
         """The residuals that show trends in the mean."""
         if self.kind is not None:
             return self.kind
-        if self.is_glm and self.fit._is_linear:
+        if is_linear(self.fit):
             return "response"
         return "quantile" if self.has_distribution else "deviance"
 
@@ -126,10 +119,10 @@ class Analysis:
     @property
     def is_normal(self) -> bool:
         """Whether the scaled residuals are standard normal under what is simulated."""
-        return not self.resamples and (self.scaled_kind == "quantile" or self.fit._is_linear)
+        return not self.resamples and (self.scaled_kind == "quantile" or is_linear(self.fit))
 
     def name(self, kind: str, standardized: bool = False) -> str:
-        linear = self.is_glm and self.fit._is_linear and (standardized or kind == "response")
+        linear = is_linear(self.fit) and (standardized or kind == "response")
         word = "" if linear and kind != "quantile" else f"{kind} "
         word = word.capitalize() if kind in ("pearson", "anscombe") else word
         return f"{'standardized ' * (standardized and kind != 'quantile')}{word}residual"
@@ -150,7 +143,7 @@ class Analysis:
 
     @property
     def weights(self) -> np.ndarray:
-        return self.fit._weights if self.is_glm else prior_weights(self.frame)
+        return self.fit.model.weights.prior if self.fit.glm is None else self.fit.glm.weights
 
     @lazy
     def rows(self) -> np.ndarray:
@@ -181,7 +174,7 @@ class Analysis:
         key = kind, standardized and kind != "quantile"
         if key not in self._observed:
             self.check_scatter()
-            self._observed[key] = self._residuals_of(self.fit, *key, self.seed)
+            self._observed[key] = residuals_of(self.fit, *key, self.seed)
         return self._observed[key]
 
     @double_precision
@@ -192,7 +185,11 @@ class Analysis:
             own = self.observed(*key)[self.rows]
             if kind == "quantile" and self.is_glm and len(np.unique(self.rows)) < len(self.rows):
                 # Each copy of a row needs a randomization of its own.
-                own = self._unrefitted(self.fit._y[self.rows], *key, self.seed)
+                own = replicates.residuals_of(
+                    [Replicate.unrefitted(self.fit, self.rows, self.fit.y[self.rows])],
+                    *key,
+                    self.seed,
+                )[0]
             self._stacks[key] = np.vstack([own, *self._simulated(*key)])
         return self._stacks[key]
 
@@ -204,26 +201,26 @@ class Analysis:
             if self.is_glm and self.fit.family.support.closed:
                 return np.abs(self.observed("deviance"))
             if not self.is_glm:
-                draws = [self._residuals_of(self.fit, "quantile", False, seed) for seed in range(5)]
+                draws = [residuals_of(self.fit, "quantile", False, seed) for seed in range(5)]
                 return np.abs(np.median(draws, axis=0))
         return np.abs(self.observed(self.scaled_kind, True))
 
     @lazy
     def fitted(self) -> np.ndarray:
-        fitted = self.fit.predict(**self.marginal) if self.marginal else self.fit.fitted
-        return fitted.to_numpy()[self.frame.used]
+        return self.fit.law.mean() if self.marginal else self.fit.fitted_values
 
     @property
     def marginal(self) -> dict[str, str]:
         """What makes `predict` leave out predicted intercepts, which correlate with residuals."""
-        return {"kind": "marginal"} if isinstance(self.fit, RandomInterceptFit) else {}
+        return {"kind": "marginal"} if self.fit.can("intercepts") else {}
 
     @lazy
     def fitted_stack(self) -> np.ndarray:
         """The fitted values that go with `stack`; just (m,) of them without refits."""
         if not self.refits:
             return self.fitted[self.rows]
-        return np.vstack([self.fitted, *(refit._mu for refit in self._refits)])
+        etas = np.reshape([r.law.eta for r in self._replicates], (-1, len(self.rows)))
+        return np.vstack([self.fitted, elementwise.mean(self.fit.family, etas)])
 
     @lazy
     def response_stack(self) -> np.ndarray:
@@ -231,7 +228,7 @@ class Analysis:
         own = self.frame.response.values[self.rows]
         if not self.is_glm:
             return own[None]
-        return np.vstack([own, *([f._y for f in self._refits] if self.refits else self._responses)])
+        return np.vstack([own, *(replicate.y for replicate in self._replicates)])
 
     @lazy
     def has_common_value(self) -> bool:
@@ -240,46 +237,29 @@ class Analysis:
         return bool(np.unique(y, return_counts=True)[1].max() >= len(y) / 2)
 
     @lazy
-    def _responses(self) -> np.ndarray:
+    def _replicates(self) -> list[Replicate]:
         if not self.draws:
-            return np.zeros((0, len(self.rows)))
+            return []
         draw = replicates.resampled if self.resamples else replicates.simulated
-        return draw(self.fit, self.rows, self.draws, self.rng(2))
-
-    @lazy
-    def _refits(self) -> list[GLMFit]:
-        fits = replicates.refitted(self.fit, self._responses) if self.draws else []
-        return [fit for fit in fits if fit.converged and fit.dispersion > 0]
-
-    def _simulated(self, kind: str, standardized: bool) -> list[np.ndarray]:
-        seeds = [int(seed) for seed in self.rng(3).integers(2**31, size=self.draws)]
+        responses = draw(self.fit, self.rows, self.draws, self.rng(2))
         if self.refits:
-            pairs = zip(self._refits, seeds, strict=False)
-            return [self._residuals_of(fit, kind, standardized, seed) for fit, seed in pairs]
-        if kind == "quantile" and not self.resamples:
-            return list(self.rng(3).standard_normal((self.draws, len(self.rows))))
-        seeded = zip(self._responses, seeds, strict=True)
-        return [self._unrefitted(y, kind, standardized, seed) for y, seed in seeded]
+            return replicates.refitted(self.fit, responses)
+        return [Replicate.unrefitted(self.fit, self.rows, y) for y in responses]
 
-    def _residuals_of(self, fit: Any, kind: str, standardized: bool, seed: Any) -> np.ndarray:
-        if kind == "quantile":
-            return fit.residuals(kind, seed=seed).to_numpy()[self.frame.used]
-        return fit._standardize(fit._residuals(kind)) if standardized else fit._residuals(kind)
-
-    def _unrefitted(self, y: np.ndarray, kind: str, standardized: bool, seed: Any) -> np.ndarray:
-        fit, eta = self.fit, self.fit._eta[self.rows]
-        if kind == "quantile":
-            weights = fit._whole(fit._distribution_weights)[self.rows]
-            return residuals.quantile(fit.family, y, eta, weights, fit.dispersion, seed)
-        values = rowwise(residuals.KINDS[kind], fit.family, y, eta, fit._weights[self.rows])
-        return values / np.sqrt(fit.dispersion) if standardized else values
+    def _simulated(self, kind: str, standardized: bool) -> Any:
+        if kind == "quantile" and not (self.resamples or self.refits):
+            return self.rng(3).standard_normal((self.draws, len(self.rows)))
+        seed = int(self.rng(3).integers(2**31))
+        return self._replicates and replicates.residuals_of(
+            self._replicates, kind, standardized, seed
+        )
 
     @double_precision
     def check_scatter(self) -> None:
         """Refuse a fit whose residuals are only rounding."""
         if not self.is_glm:
             return
-        y = self.fit._y
+        y = self.fit.y
         exact = np.abs(y - self.fitted).max() <= 1e-13 * np.abs(y).max()
         if self.fit.df_resid <= 0 or exact or not self.fit.dispersion > 0:
             raise InputError(

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxglm._checks import check_choice
 from jaxglm.diagnostics.influence import Influence, influence
 from jaxglm.errors import InputError
+from jaxglm.results.fit import fitted_of
 
 TITLES = {
     "cooks_distance": "Cook's distance",
@@ -88,7 +89,7 @@ def index_values(found: Influence, measure: str, column: str | None) -> IndexVal
         check_choice("column", column, list(table.columns))
         values, title = table[column].to_numpy()[used], f"{title} {column}"
         if measure != "dfbetas":
-            base, name = found.fit._estimates[column], "without the row"
+            base, name = fitted_of(found.fit).estimates[column], "without the row"
 
     rules = found.thresholds.loc[lambda rules: rules["measure"] == measure, ["lower", "upper"]]
     limits = rules.to_numpy()

@@ -120,10 +120,10 @@ def near_neighbours(analysis: Analysis, neighbours: int) -> Scatter:
     chosen = np.sort(analysis.rng(4).permutation(chosen)[:_MOST_SEARCHED])
     design = analysis.frame.predictor.design.take(analysis.rows[chosen]).to_numpy()
     # The components of a mixture count alike.
-    squares = np.nan_to_num(fit.coef.to_numpy()).reshape(design.shape[1], -1) ** 2
+    squares = np.nan_to_num(fit.fit.coef.to_numpy()).reshape(design.shape[1], -1) ** 2
     points = design * np.sqrt(squares.mean(axis=1))
-    if analysis.is_glm:
-        points *= np.sqrt(fit._fisher_weights.sum() / fit.nobs / fit.dispersion)
+    if fit.glm is not None:
+        points *= np.sqrt(fit.glm.fisher_weights.sum() / fit.nobs / fit.dispersion)
     if len(points) < 2 or not np.ptp(points, axis=0).any():
         raise InputError("The rows do not differ in any variable of the model.")
 

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import special
 
 from jaxglm._checks import check_level
+from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.assumptions.working import is_binary
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.smooth import Curve
-from jaxglm.engine import elementwise
 from jaxglm.errors import InputError
-from jaxglm.models.response import distribution_weights
+from jaxglm.results.fitted import Fitted
 
 _ENVELOPE_DRAWS = 199
 _MOST_RANKS = 2000
@@ -125,7 +126,7 @@ def why_no_rootogram(analysis: Analysis) -> str | None:
         return "A rootogram needs whole counts and a Poisson, negative binomial or binomial family."
     if analysis.frame.response.is_censored:
         return "Censored counts cannot be tallied. Use the QQ plot of the quantile residuals."
-    if analysis.fit.family.weights_are == "trials" and _trials(analysis).max() == 1:
+    if is_binary(analysis.fit):
         return "A rootogram of a binary response has only two bars. Use observed_vs_fitted."
     return None
 
@@ -134,26 +135,18 @@ def why_no_rootogram(analysis: Analysis) -> str | None:
 def rootogram(analysis: Analysis) -> Rootogram:
     if reason := why_no_rootogram(analysis):
         raise InputError(reason)
-    fit, frame, trials = analysis.fit, analysis.frame, _trials(analysis)
-    counts = np.rint(frame.response.values * trials)
-    copies = frame.frequencies * analysis.weights / trials
+    trials, copies = analysis.fit.law.whole().weights, analysis.fit.model.copies
+    counts = np.rint(analysis.fit.y * trials)
     starts = _bins(counts)
-
-    def tally(values: np.ndarray) -> np.ndarray:
-        return np.bincount(np.searchsorted(starts, values, "right") - 1, copies, len(starts))
-
-    if analysis.is_glm:
-        expected = _expected(analysis, starts, trials, copies)
-    else:
-        draws = fit.simulate(int(np.clip(2e6 // len(counts), 1, 500)), seed=analysis.seed)
-        expected = np.mean([tally(np.rint(y * trials)) for y in draws.to_numpy()[frame.used].T], 0)
+    observed = np.bincount(np.searchsorted(starts, counts, "right") - 1, copies, len(starts))
+    expected = _expected(analysis.fit, starts)
     widths = np.diff(starts, append=max(counts.max(), starts[-1]) + 1)
     if widths[-2] > 1 and trials.max() == 1:
         # An open tail has no width of its own, and must not pass for a peak.
         widths[-1] = max(
             widths[-1], widths[-2] * np.clip(expected[-1] / (expected[-2] + 1e-9), 1, 1e3)
         )
-    return Rootogram(starts, tally(counts), expected, widths)
+    return Rootogram(starts, observed, expected, widths)
 
 
 def _ranks(n: int) -> np.ndarray:
@@ -162,13 +155,6 @@ def _ranks(n: int) -> np.ndarray:
     tail = np.arange(100)
     middle = special.ndtr(np.linspace(1, -1, 400) * special.ndtri(100 / n)) * n
     return np.unique(np.concatenate([tail, middle.astype(int), n - 1 - tail]))
-
-
-def _trials(analysis: Analysis) -> np.ndarray:
-    frame = analysis.frame
-    if analysis.fit.family.weights_are != "trials":
-        return np.ones(frame.n_used)
-    return np.rint(distribution_weights(frame))
 
 
 def _bins(counts: np.ndarray) -> np.ndarray:
@@ -182,21 +168,21 @@ def _bins(counts: np.ndarray) -> np.ndarray:
     return np.array(starts)
 
 
-def _expected(
-    analysis: Analysis, starts: np.ndarray, trials: np.ndarray, copies: np.ndarray
-) -> np.ndarray:
-    eta = analysis.fit._eta
-    if len(eta) > _MOST_RANKS:
+def _expected(fit: Fitted, starts: np.ndarray) -> np.ndarray:
+    law, copies = fit.law.whole(), fit.model.copies
+    if len(copies) > _MOST_RANKS and fit.can("components"):
+        rows = np.random.default_rng(0).choice(len(copies), _MOST_RANKS, p=copies / copies.sum())
+        law, copies = law.take(rows), np.full(len(rows), copies.sum() / len(rows))
+    elif len(copies) > _MOST_RANKS:
         # Rows of nearly equal η share one distribution; its error is of second order in the gap.
+        eta = law.eta[:, 0]
         cells = np.rint((eta - eta.min()) / (np.ptp(eta) or 1) * _MOST_RANKS)
-        _, first, cell = np.unique(cells + trials * (_MOST_RANKS + 1), True, True)
+        _, first, cell = np.unique(cells + law.weights * (_MOST_RANKS + 1), True, True)
         mass = np.bincount(cell, copies)
-        eta, trials, copies = np.bincount(cell, copies * eta) / mass, trials[first], mass
-    beyond = [
-        copies
-        @ np.exp(
-            elementwise.log_tails(analysis.fit.family, (start - 0.5) / trials, eta, 1, trials)[1]
+        law, copies = (
+            replace(law.take(first), eta=(np.bincount(cell, copies * eta) / mass)[:, None]),
+            mass,
         )
-        for start in starts[1:]
-    ]
-    return np.maximum(-np.diff([copies.sum(), *beyond, 0]), 0)
+    law = law.take(np.tile(np.arange(len(copies)), len(starts) - 1))
+    beyond = np.exp(law.log_tails(np.repeat(starts[1:] - 0.5, len(copies)) / law.weights)[1])
+    return np.maximum(-np.diff([copies.sum(), *beyond.reshape(-1, len(copies)) @ copies, 0]), 0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.assumptions.working import own_leverage
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.scatter import Scatter, scatter
 from jaxglm.diagnostics.plot_data.smooth import Curve
@@ -18,8 +19,7 @@ from jaxglm.errors import InputError
 @double_precision
 def against_leverage(analysis: Analysis) -> Scatter:
     """Standardized Pearson residuals against leverage, both for one copy of each row."""
-    require_glm(analysis, "Leverages")
-    leverage = analysis.fit._leverage / np.maximum(analysis.frame.frequencies, 1)
+    leverage = own_leverage(require_glm(analysis, "Leverages"))
     y = Axis(analysis.name("pearson", True), analysis.observed("pearson", True))
     # Most leverages crowd near 0, so the smoothing is in their logarithm, though the axis is not.
     x = Axis("leverage", leverage, log=True)
@@ -32,7 +32,9 @@ def against_leverage(analysis: Analysis) -> Scatter:
 def cook_contour(analysis: Analysis, distance: float, reach: float) -> Curve:
     """The positive r with r² h / (p (1 − h)) = `distance`, for leverages h up to `reach`."""
     leverage = np.linspace(0, min(reach, 1), 400)[1:]
-    return Curve(leverage, np.sqrt(distance * analysis.fit._rank * (1 - leverage) / leverage))
+    return Curve(
+        leverage, np.sqrt(distance * analysis.fit.require_glm().rank * (1 - leverage) / leverage)
+    )
 
 
 @double_precision
@@ -43,35 +45,35 @@ def added_variable(analysis: Analysis, name: str) -> tuple[Scatter, float]:
     origin has the column's coefficient as its slope. For a column of the data that is not in the
     model, that is the coefficient after one scoring step.
     """
-    require_glm(analysis, "Added-variable plots")
+    glm = require_glm(analysis, "Added-variable plots")
     fit, frame = analysis.fit, analysis.frame
-    if fit._problem.ridge is not None or fit._problem.objective(fit._solution) is None:
+    if not fit.can("maximum"):
         raise InputError(
             "An added-variable plot shows how least squares or maximum likelihood arrives at a "
             "coefficient, and this fit uses neither. Use partial_residuals."
         )
     copies, pearson = frame.frequencies, analysis.observed("pearson")
     adjusted, coefficient = _adjusted_column(analysis, name)
-    x = Axis(f"{name}, given the others", np.sqrt(fit._fisher_weights / copies) * adjusted)
+    x = Axis(f"{name}, given the others", np.sqrt(glm.fisher_weights / copies) * adjusted)
     y = Axis("response, given the others", pearson + coefficient * x.values)
     slope = (copies * x.values) @ y.values / (copies @ x.values**2)
     stack = analysis.stack("pearson") + coefficient * x.values[analysis.rows]
     ends = np.array([x.values.min(), x.values.max()])
     found = scatter(analysis, x, y, stack, "pearson", reference=Curve(ends, slope * ends))
     # In proportion to the one-step change of the slope when a row is deleted.
-    pull = np.abs(x.values * (y.values - slope * x.values)) / np.maximum(1 - fit._leverage, 1e-8)
+    pull = np.abs(x.values * (y.values - slope * x.values)) / np.maximum(1 - glm.leverage, 1e-8)
     return dataclasses.replace(found, extremity=pull), float(slope)
 
 
 def _adjusted_column(analysis: Analysis, name: str) -> tuple[np.ndarray, float]:
     """A column's residuals from its weighted regression on the others, and its coefficient."""
     fit, predictor = analysis.fit, analysis.frame.predictor
-    root, weights = fit._root, fit._fisher_weights
+    root, weights = fit.require_glm().root, fit.require_glm().fisher_weights
     if isinstance(name, str) and name in predictor.columns:
         j = predictor.columns.index(name)
         if not root[j].any():
             raise InputError(f"{name} is aliased: the other columns leave nothing of it.")
-        return times(predictor.design, root @ root[j]) / (root[j] @ root[j]), fit.coef.iloc[j]
+        return times(predictor.design, root @ root[j]) / (root[j] @ root[j]), fit.estimates.iloc[j]
 
     choices = f"The model's columns are {listing(predictor.columns)}."
     if not isinstance(name, str) or name not in analysis.frame.data:

@@ -1,13 +1,11 @@
 """The distribution of a mixture's response, component by component."""
 
-import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxglm._runtime import double_precision
-from jaxglm.models.mixture.problem import Units
-from jaxglm.models.mixture.result import MixtureFit
+from jaxglm.results.fitted import Fitted
 
 #: Rows that stand for all in the average over the covariates, and points of a smooth curve.
 _ROWS, _POINTS = 64, 200
@@ -29,13 +27,13 @@ class Distribution(NamedTuple):
 
 
 @double_precision
-def distribution(fit: MixtureFit) -> Distribution:
-    rows, bounds, family = fit._rows, fit._bounds, fit.family
-    copies, y = rows.units.copies, bounds.values
+def distribution(fit: Fitted) -> Distribution:
+    law, bounds, family = fit.law, fit.bounds, fit.family
+    copies, y = fit.model.copies, bounds.values
     bins = int(np.clip(2.5 * copies.sum() ** 0.5, 10, 60))
     low, high = y.min(), y.max() + (np.ptp(y) == 0)
     if family.discrete:
-        spacing = 1 / rows.units.weights.max()
+        spacing = 1 / law.weights.max()
         width = spacing * np.ceil((high - low) / spacing / bins)
         fine = edges = np.arange(low - spacing / 2, high + width, width)
     else:
@@ -43,18 +41,16 @@ def distribution(fit: MixtureFit) -> Distribution:
         fine = np.linspace(max(low - margin, family.support.lower), high + margin, _POINTS + 1)
 
     # Rows at evenly spaced ranks of the linear predictor, each as often as it was observed.
-    order = np.argsort(rows.eta.mean(axis=1))
+    order = np.argsort(law.eta.mean(axis=1))
     ranks = (np.arange(_ROWS) + 0.5) / _ROWS * copies.sum()
     which = np.repeat(order[np.searchsorted(np.cumsum(copies[order]), ranks)], len(fine))
-    sample = dataclasses.replace(
-        rows,
-        X=rows.X[which],
-        membership=None if rows.membership is None else rows.membership[which],
-        offset=rows.offset[which],
-        units=Units(rows.units.weights[which], copies[which], None),
-    )
-    below = np.exp(sample.log_prior + sample.log_tails(np.tile(fine, _ROWS))[0])
+    sample = law.take(which)
+    below = np.exp(sample.log_masses + sample.cells(_log_below, np.tile(fine, _ROWS)))
     chances = np.diff(below.reshape(_ROWS, len(fine), -1).mean(axis=0), axis=0)
     expected = copies.sum() * chances * (edges[1] - edges[0]) / (fine[1] - fine[0])
     counts, _ = np.histogram(y, edges, weights=copies * bounds.exact)
     return Distribution(edges, counts, (fine[1:] + fine[:-1]) / 2, expected)
+
+
+def _log_below(family: Any, eta: Any, weights: Any, y: Any) -> Any:
+    return family.log_tails(y, eta, family.dispersion, weights)[0]

@@ -1,47 +1,84 @@
 """New responses under a fitted GLM, and the same model fitted to each."""
 
-import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxglm._compile import compiled
 from jaxglm._pytree import replace
-from jaxglm.engine import elementwise, simulation
-from jaxglm.engine.basis import Basis
-from jaxglm.engine.glm import Solution, describe
-from jaxglm.engine.glm_objective import GLMObjective
-from jaxglm.engine.newton import minimize
-from jaxglm.engine.padding import pad
+from jaxglm.engine import elementwise, newton, residuals
+from jaxglm.engine.batches import suits_lanes
+from jaxglm.engine.model import Bounds
+from jaxglm.engine.namespace import choose
+from jaxglm.engine.rowwise import fetch, rowwise, times
+from jaxglm.engine.status import is_converged
 from jaxglm.families.lognormal import LogNormal
-from jaxglm.models.glm.problem import Problem
-from jaxglm.models.glm.result import GLMFit
-from jaxglm.models.response import is_fractional
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.law import Law
+from jaxglm.results.refit import Refits, refit, refit_each
+from jaxglm.results.response import is_fractional
 
-# Every number of simulations is made of batches of this size, so that one program serves all.
-_BATCH = 20
+#: Up to so many rows of all simulations times parameters, compiling takes longer than the refits.
+_LIGHT_WORK = 8_000_000
+_MOST_STEPS = 10
 
 
-def simulated(fit: GLMFit, rows: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+class Replicate(NamedTuple):
+    """Responses with the law that is fitted to them, and the weights and sd of their residuals."""
+
+    y: np.ndarray
+    law: Law
+    weights: np.ndarray
+    sd: Any
+
+    @classmethod
+    def unrefitted(cls, fit: Fitted, rows: np.ndarray, y: np.ndarray) -> "Replicate":
+        return cls(y, fit.law.take(rows), fit.require_glm().weights[rows], np.sqrt(fit.dispersion))
+
+
+def residuals_of(
+    replicates: Sequence[Replicate], kind: str, standardized: bool, seed: int | None
+) -> np.ndarray:
+    """(k, m) residuals, computed together."""
+    m = len(replicates[0].y)
+
+    def joined(*parts: Any) -> Any:
+        if all(np.ndim(part) == 0 and part == parts[0] for part in parts):
+            return parts[0]
+        return np.concatenate([np.broadcast_to(part, (m, 1)) for part in parts])
+
+    y, weights, sd = ([getattr(r, name) for r in replicates] for name in ("y", "weights", "sd"))
+    family, eta = jax.tree.map(joined, *((r.law.family, r.law.eta) for r in replicates))
+    law = Law(family, eta, np.concatenate([r.law.weights for r in replicates]))
+    if kind == "quantile":
+        return law.quantile_residuals(Bounds.at(np.concatenate(y)), seed).reshape(-1, m)
+    values = law.cells(_residual(kind), np.concatenate(y), np.concatenate(weights)).reshape(-1, m)
+    return values / np.reshape(sd, (len(values), -1)) if standardized else values
+
+
+@functools.cache
+def _residual(kind: str) -> Callable[..., Any]:
+    return lambda family, eta, _, y, weights: residuals.KINDS[kind](family, y, eta, weights)
+
+
+def simulated(fit: Fitted, rows: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
     """(draws, m) responses from the fitted distribution of the given m rows."""
-    columns = fit._eta[rows], fit._whole(fit._distribution_weights)[rows], fit.dispersion
-    seeds = rng.integers(2**31, size=-(-draws // _BATCH))
-    batches = [simulation.draw(fit.family, *columns, _BATCH, seed).T for seed in seeds]
-    return np.concatenate(batches)[:draws]
+    return fit.law.take(rows).draw(draws, int(rng.integers(2**31)))[0].T
 
 
-def resampled(fit: GLMFit, rows: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+def resampled(fit: Fitted, rows: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
     """(draws, m) responses μ + √(V(μ) / w) r, with r drawn from the rows' Pearson residuals.
 
     They keep the mean μ, stay in the family's range, and are counts if the data are.
     """
-    pool = fit._standardize(fit._residuals("pearson"))[rows] * np.sqrt(fit.dispersion)
+    glm = fit.require_glm()
+    pool = glm.standardize(glm.residuals("pearson"))[rows] * np.sqrt(fit.dispersion)
     pool = np.sort(pool[np.isfinite(pool)])
     pool -= pool.mean()
     noise = rng.choice(pool, (draws, len(rows)))
-    y, mu, weights = fit._y[rows], fit._mu[rows], fit._weights[rows]
+    y, mu, weights = fit.y[rows], glm.mu[rows], glm.weights[rows]
     if isinstance(fit.family, LogNormal):
         return mu * np.exp(noise / np.sqrt(weights))
     spread = np.sqrt(elementwise.variance(fit.family, mu) / weights)
@@ -52,7 +89,7 @@ def resampled(fit: GLMFit, rows: np.ndarray, draws: int, rng: np.random.Generato
     lower = 0.0 * mu if support.closed else mu * min(np.min(y / mu), 0.5)
     centre = _centre_for_mean(mu, np.maximum(spread, 1e-150), pool, lower, support.upper)
     responses = np.clip(centre + spread * noise, lower, support.upper)
-    trials = fit._distribution_weights[rows] if support.upper == 1 else np.ones(len(rows))
+    trials = glm.model.weights.shape[rows] if support.upper == 1 else np.ones(len(rows))
     if not support.closed or (is_fractional(trials) | is_fractional(trials * y)).any():
         return responses
     # Rounding up with the chance of the fraction keeps the mean.
@@ -62,41 +99,71 @@ def resampled(fit: GLMFit, rows: np.ndarray, draws: int, rng: np.random.Generato
     )
 
 
-def refitted(fit: GLMFit, responses: np.ndarray) -> list[GLMFit]:
-    """The model of `fit` for each row of the (k, n) array, with its family parameters anew."""
-    frame, start, batch = fit._frame, fit._estimates.to_numpy(), _solve_batch(fit, responses)
-    fits = []
-    for k, y in enumerate(responses):
-        problem = fit._problem.with_rows(y=y)
-        solution = batch[k] if batch and batch[k].converged else problem.solve(start)
-        own = dataclasses.replace(frame, response=dataclasses.replace(frame.response, values=y))
-        fits.append(type(fit)(own, problem, solution, fit._cov))
-    return fits
+def refitted(fit: Fitted, responses: np.ndarray) -> list[Replicate]:
+    """The model for each row of the (k, n) array, where it has an estimate.
+
+    Each has its own family parameters and dispersion, but the leverages of the fit.
+    """
+    glm, model, found = fit.require_glm(), fit.model, []
+    unit = 1 / glm.standardize(np.full(model.n, np.sqrt(glm.dispersion)))
+    if not fit.is_plain_glm:
+        for own in (fit.with_responses(Bounds.at(y)) for y in responses):
+            if own.converged and own.dispersion > 0:
+                sd = unit * np.sqrt(own.dispersion)
+                found.append(Replicate(own.y, own.law, own.require_glm().weights, sd))
+        return found
+    if responses.size * len(fit.estimates) <= _LIGHT_WORK and suits_lanes(fit.requested):
+        refits = _side_by_side(fit, responses)
+    else:
+        changed = lambda k: model.with_rows(y=responses[k])  # noqa: E731
+        refits = refit_each(fit, changed, len(responses), "Simulating", "y")
+    kept = is_converged(refits.status)
+    responses, estimates = responses[kept], refits.estimates[kept]
+    etas = times(glm.design, np.nan_to_num(estimates[:, : fit.n_coef]).T).T + fit.frame.offset
+    for y, eta, values in zip(responses, etas, estimates, strict=True):
+        family = fit.method.family_at(fit, values)
+        if family.dispersion is None:
+            pearson = rowwise(residuals.pearson, family, y, eta, glm.weights)
+            family = replace(family, dispersion=float(pearson @ pearson / fit.df_resid))
+        if family.dispersion > 0:
+            law = Law(family, eta[:, None], model.weights.shape)
+            found.append(Replicate(y, law, glm.weights, unit * np.sqrt(family.dispersion)))
+    return found
 
 
-def _solve_batch(fit: GLMFit, responses: np.ndarray) -> list[Solution]:
-    """Newton's method from the fit's estimate; nothing for a model that needs more than that."""
-    problem, working = fit._problem, fit._solution._working
-    if type(problem) is not Problem or fit.family.predictor_bounds != (None, None):
-        return []
-    shared: Any = problem.objective(fit._solution), working.basis, working.theta
-    solutions: list[Solution] = []
-    for first in range(0, len(responses), _BATCH):
-        lanes = np.minimum(first + np.arange(_BATCH), len(responses) - 1)
-        batch = _minimize_each(np.stack([pad(y) for y in responses[lanes]]), *shared)
-        leaves, structure = jax.tree.flatten(batch)
-        by_lane = zip(*map(np.asarray, leaves), strict=True)
-        solutions += [jax.tree.unflatten(structure, lane) for lane in by_lane]
-    return solutions
+def _side_by_side(fit: Fitted, responses: np.ndarray) -> Refits:
+    """Newton's method from the fit's estimate, for all responses at once and without compiling."""
+    assert fit.local is not None
+    (objective, start, box, to_estimates), (count, n) = fit.local, responses.shape
+    x = fetch(objective.designs[0]).take(slice(n)).to_numpy()
+    rows, p = jax.tree.map(lambda a: a[:n], objective.rows), x.shape[1]
+    designs = [x, *[np.ones((n, 1))] * (len(start) - p)]
+    unit = np.full(count, fit.dispersion if len(designs) == 1 else 1.0)
 
+    def evaluate(theta: np.ndarray, cautious: np.ndarray) -> newton.Evaluation:
+        eta = theta[:, :p] @ x.T, *theta.T[p:, :, None]
+        loss, slope, bend, expected = objective.second_order(eta, replace(rows, y=responses))
+        if cautious.any():
+            scoring = np.eye(len(eta))[..., None, None] * np.stack([expected, *slope[1:] ** 2])
+            bend = np.where(cautious[:, None], scoring, bend)
+        blocks = [
+            [(a.T * w[:, None]) @ b for b, w in zip(designs, row, strict=True)]
+            for a, row in zip(designs, bend, strict=True)
+        ]
+        gradient = np.hstack([own @ a for own, a in zip(slope, designs, strict=True)])
+        return newton.Evaluation(loss.sum(axis=1), gradient, np.block(blocks), unit)
 
-@compiled
-def _minimize_each(responses: Any, objective: GLMObjective, basis: Basis, start: Array) -> Solution:
-    def refit(y: Array) -> Solution:
-        own = replace(objective, rows=replace(objective.rows, y=y))
-        return describe(own, basis, minimize(own.evaluate, start, own.box(basis.free)))
-
-    return jax.lax.map(refit, responses)
+    state = newton.begin(np.tile(start, (count, 1)))
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            if (going := newton.running(state)).any():
+                new = evaluate(newton.trial_point(state, box), state.cautious)
+                state = choose(going, newton.advance(state, new, box, 1e-3, _MOST_STEPS), state)
+        found = newton.conclude(state, box)
+    refits = Refits(to_estimates(found.theta), np.array(found.status))
+    for k in np.flatnonzero(newton.running(state) | ~is_converged(refits.status)):
+        refits.estimates[k], _, refits.status[k] = refit(fit, fit.model.with_rows(y=responses[k]))
+    return refits
 
 
 def _centre_for_mean(

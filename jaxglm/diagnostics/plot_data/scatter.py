@@ -67,7 +67,7 @@ def smoothing(analysis: Analysis, kind: str) -> dict[str, Any]:
     """The weights and the robustness with which residuals of a kind are smoothed."""
     weights, fit = None, analysis.fit
     if kind == "working":
-        weights = (fit._fisher_weights / analysis.frame.frequencies)[analysis.rows]
+        weights = (fit.require_glm().fisher_weights / analysis.frame.frequencies)[analysis.rows]
     elif kind == "response":
         weights = analysis.weights[analysis.rows]
     return {"weights": weights, "robust": kind == "quantile" or not analysis.has_common_value}

@@ -2,13 +2,13 @@
 
 import contextlib
 import dataclasses
-import inspect
 from typing import Any
 
 import numpy as np
 
 from jaxglm._checks import check_level
 from jaxglm._runtime import double_precision
+from jaxglm.diagnostics.assumptions.working import is_linear
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.scatter import Scatter, scatter, smoothing
 from jaxglm.diagnostics.plot_data.smooth import Curve, smooths
@@ -23,7 +23,8 @@ from jaxglm.diagnostics.plot_data.variables import (
 from jaxglm.engine import elementwise, residuals
 from jaxglm.engine.rowwise import rowwise
 from jaxglm.errors import InputError
-from jaxglm.models.censoring import bounds_of
+from jaxglm.results.glm import GLM
+from jaxglm.results.residuals import expected_responses
 
 _MOST_GROUPS = 8
 
@@ -32,7 +33,7 @@ _MOST_GROUPS = 8
 def against_fitted(analysis: Analysis) -> Scatter:
     kind, x, reference = analysis.trend_kind, _fitted_axis(analysis), None
     if analysis.is_glm:
-        eta = analysis.fit._eta
+        eta = analysis.fit.eta
         grid = np.linspace(eta.min(), eta.max(), 101)
         typical = _average_over_rows(analysis, eta)
         means = elementwise.mean(analysis.fit.family, grid)
@@ -52,6 +53,7 @@ def spread_against_weights(analysis: Analysis) -> Scatter:
     return _spread(analysis, Axis("weight", weights, log=is_lopsided(weights)), None)
 
 
+@double_precision
 def observed_against_fitted(analysis: Analysis) -> Scatter:
     x, y = _fitted_axis(analysis), response_axis(analysis)
     log = x.log and bool(y.values.min() > 0)
@@ -60,12 +62,8 @@ def observed_against_fitted(analysis: Analysis) -> Scatter:
     stack, reference = analysis.response_stack, Curve(diagonal, diagonal)
     if analysis.frame.response.is_censored:
         # A smooth through limits would pass for one of the latent response.
-        expected = getattr(analysis.fit, "expected", None)
-        stack = (
-            stack * np.nan
-            if expected is None
-            else expected.to_numpy()[analysis.frame.used][analysis.rows][None]
-        )
+        expected = expected_responses(analysis.fit)[None, analysis.rows]
+        stack = expected * np.nan if np.isnan(expected).any() else expected
     # The fit is of the mean, below which a robust smooth of a skewed response would run.
     options: dict[str, Any] = {"x_stack": analysis.fitted_stack, "reference": reference}
     if not log:
@@ -125,7 +123,7 @@ def partial_residuals(analysis: Analysis, x: Axis) -> Scatter:
     effect = np.interp(x.values, grid, eta)
     centre = _average_over_rows(analysis, effect)
     y = Axis("effect + working residual", effect - centre + analysis.observed("working"))
-    if analysis.fit._is_linear:
+    if is_linear(analysis.fit):
         y = y._replace(name="effect + residual")
     stack = effect[analysis.rows] - centre + analysis.stack("working")
     return scatter(analysis, x, y, stack, "working", reference=Curve(grid, eta - centre))
@@ -137,9 +135,7 @@ def fitted_band(
     """A grid along x, and on it the (1, g) prediction or the (3, g) prediction and interval."""
     fit, grid = analysis.fit, grid_for(analysis.frame, x)
     check_level(level, 0.95)
-    offered = "interval" in inspect.signature(fit.predict).parameters and not getattr(
-        fit, "_no_wald", None
-    )
+    offered = fit.can("wald") and (interval != "prediction" or fit.can("prediction interval"))
     if interval == "prediction" and not offered:
         raise InputError("This model has no prediction intervals: leave out interval=.")
     if interval is None or not offered:
@@ -161,7 +157,7 @@ def censoring(analysis: Analysis) -> dict[str, np.ndarray]:
     """Masks of the rows that are censored on the "left", the "right", or to an "interval"."""
     if not analysis.frame.response.is_censored:
         return {}
-    lower, upper, _ = bounds_of(analysis.frame, analysis.fit.family)
+    lower, upper, _ = analysis.fit.bounds
     support, inexact = analysis.fit.family.support, lower < upper
     right = inexact & (upper >= support.upper)
     left = inexact & (lower <= support.lower) & ~right
@@ -174,15 +170,12 @@ def censored_intervals(analysis: Analysis) -> np.ndarray:
     inside = censoring(analysis).get("interval", np.zeros(analysis.frame.n_used, bool))
     if not inside.any():
         return np.full((2, len(inside)), np.nan)
-    return np.where(inside, bounds_of(analysis.frame, analysis.fit.family)[:2], np.nan)
+    return np.where(inside, analysis.fit.bounds[:2], np.nan)
 
 
-def require_glm(analysis: Analysis, what: str) -> None:
-    if not analysis.is_glm:
-        raise InputError(
-            f"{what} need the working weights of a GLM, which this fit does not have. Use "
-            "residuals_vs_variable and jaxglm.influence."
-        )
+def require_glm(analysis: Analysis, what: str) -> GLM:
+    context = f"{what} need the working weights of a GLM: use residuals_vs_variable and influence."
+    return analysis.fit.require_glm(context)
 
 
 def _fitted_axis(analysis: Analysis) -> Axis:
@@ -214,7 +207,6 @@ def _constant_response(
     """
     fit, weight = analysis.fit, np.median(analysis.weights)
     if kind == "quantile":
-        kind, weight = "deviance", weight / fit.dispersion
-        weight = 1.0 if fit.family.weights_are == "multipliers" else weight
+        kind, weight = "deviance", np.median(fit.require_glm().model.weights.shape) / fit.dispersion
     response = elementwise.mean(fit.family, [typical])
     return rowwise(residuals.KINDS[kind], fit.family, response, eta, weight)

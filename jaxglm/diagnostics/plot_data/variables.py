@@ -11,6 +11,7 @@ from jaxglm.errors import InputError, held_warnings
 from jaxglm.formula import ModelFrame
 from jaxglm.formula.expressions import needs_all_rows
 from jaxglm.formula.messages import unknown_column
+from jaxglm.results.fitted import Fitted
 
 _GRID = 200
 
@@ -92,10 +93,10 @@ def grid_for(frame: ModelFrame, axis: Axis) -> np.ndarray:
 
 
 def predict_along(
-    fit: Any, axis: Axis, grid: np.ndarray, fixed: dict[str, Any], **options: Any
+    fit: Fitted, axis: Axis, grid: np.ndarray, fixed: dict[str, Any], **options: Any
 ) -> Any:
     """`fit.predict` on the grid, with other numbers at their median and factors at their mode."""
-    frame: ModelFrame = fit._frame
+    frame = fit.frame
     if axis.name not in frame.variables:
         known = ", ".join(frame.variables) or "none"
         raise InputError(f"{axis.name} is not a variable of the model. Its variables: {known}.")
@@ -119,12 +120,12 @@ def predict_along(
     table |= fixed | {axis.name: grid if axis.levels is None else axis.levels}
     if isinstance(offset := frame.arguments.get("offset"), np.ndarray):
         options["offset"] = np.full(len(grid), np.median(offset[rows]))
-    return fit.predict(pd.DataFrame(table), **options)
+    return fit.fit.predict(pd.DataFrame(table), **options)
 
 
-def component_effect(fit: Any, axis: Axis) -> Curve:
+def component_effect(fit: Fitted, axis: Axis) -> Curve:
     """The linear predictor as one variable moves and the others stay typical."""
-    grid = grid_for(fit._frame, axis)
+    grid = grid_for(fit.frame, axis)
     with held_warnings() as doubts:
         eta = predict_along(fit, axis, grid, {}, scale="link")
     if doubts:

@@ -7,16 +7,17 @@ import numpy as np
 from jaxglm._checks import check_choice, check_count
 from jaxglm._runtime import double_precision
 from jaxglm.engine.censored import is_normal_in_predictor
+from jaxglm.engine.model import Model
 from jaxglm.errors import InputError
 from jaxglm.families import Family, links
-from jaxglm.formula import ModelFrame, bucket, build_frame
-from jaxglm.models.censoring import bounds_of
-from jaxglm.models.intercept.normal import NODES, NormalInterceptFit
-from jaxglm.models.intercept.problem import Groups
-from jaxglm.models.intercept.result import RandomInterceptFit
-from jaxglm.models.likelihood.result import likelihood_family
-from jaxglm.models.placement import found_in, placed
-from jaxglm.models.response import distribution_weights
+from jaxglm.formula import ModelFrame, build_frame
+from jaxglm.models.intercept.method import RandomInterceptFit
+from jaxglm.models.intercept.normal import NODES, Normal
+from jaxglm.models.likelihood import likelihood_family
+from jaxglm.results.fit import announced
+from jaxglm.results.fitted import Fitted, model_of
+from jaxglm.results.method import Method
+from jaxglm.results.response import check_response
 
 
 @double_precision
@@ -34,6 +35,8 @@ def random_intercept(
     weights: Any = None,
     frequencies: Any = None,
     offset: Any = None,
+    cov: str | None = None,
+    cluster: Any = None,
     mesh: Any = None,
     dtype: Any = "float64",
 ) -> RandomInterceptFit:
@@ -57,6 +60,8 @@ def random_intercept(
         For "npml": the number of points (2), and the starts (20) and seed (0) of `jaxglm.mixture`.
     weights, frequencies, offset : column name or array, optional
         As in `jaxglm.glm`. Without groups, each copy of a row has an intercept of its own.
+    cov, cluster
+        A sandwich as in `jaxglm.glm`, whose units are the groups. A cluster holds whole groups.
     mesh : jax.sharding.Mesh, optional
         The devices to spread the rows over, or for "npml" the starts.
     dtype
@@ -78,23 +83,19 @@ def random_intercept(
         weights=weights,
         frequencies=frequencies,
         offset=offset,
-        extra_columns={"group": group},
+        extra_columns={"group": group, "cluster": cluster},
     )
     if distribution == "normal":
         _check_link(family)
-    _check_groups(frame, family, distribution)
-    fit: RandomInterceptFit
+    check_response(frame, family)
+    _check_groups(frame, model_of(frame, family), distribution)
+    method: Method = Normal(nodes)
     if distribution == "npml":
         # The mixture code is large, and a normal intercept needs none of it.
-        from jaxglm.models.intercept.npml import NPMLFit
+        from jaxglm.models.intercept.npml import NPML
 
-        with placed(mesh, dtype):
-            fit = NPMLFit._of(frame, family, **npml)
-    else:
-        with placed(mesh, dtype, bucket(frame.n_used)):
-            fit = NormalInterceptFit._of(frame, family, nodes)
-    found_in(dtype, fit)._warn()
-    return fit
+        method = NPML.of(**npml)
+    return announced(Fitted.of(frame, family, method, cov=cov, mesh=mesh, dtype=dtype))
 
 
 def _check_link(family: Family) -> None:
@@ -110,22 +111,19 @@ def _check_link(family: Family) -> None:
         )
 
 
-def _check_groups(frame: ModelFrame, family: Family, distribution: str) -> None:
-    groups = Groups.of(frame)
-    # A response that the family cannot have is the first thing to hear of.
-    bounds_of(frame, family)
-    if len(groups.labels) < 2:
+def _check_groups(frame: ModelFrame, model: Model, distribution: str) -> None:
+    family = model.family
+    if len(model.unit_copies) < 2:
         raise InputError("A random intercept needs at least two groups. Use jaxglm.glm for one.")
-    if groups.shared and np.bincount(groups.codes, frame.frequencies).max() > 1:
-        if distribution == "normal" and family.dispersion is None and _fits_within(frame, family):
+    if model.groups is not None and np.bincount(model.groups, frame.frequencies).max() > 1:
+        if distribution == "normal" and family.dispersion is None and _fits_within(frame, model):
             raise InputError(
                 "Within each group the terms fit the response exactly, so the dispersion escapes "
                 "to 0 and the likelihood has no maximum. If the response is measured once for each "
                 "group, use one row for each in jaxglm.glm; else give a known dispersion=."
             )
         return
-    trials = distribution_weights(frame)
-    if family.weights_are == "trials" and (trials == 1).all():
+    if family.weights_are == "trials" and (model.weights.shape == 1).all():
         raise InputError(
             "A single binary response says nothing about the spread of its own intercept. Give a "
             "group= whose rows share one."
@@ -138,9 +136,9 @@ def _check_groups(frame: ModelFrame, family: Family, distribution: str) -> None:
         )
 
 
-def _fits_within(frame: ModelFrame, family: Family) -> bool:
+def _fits_within(frame: ModelFrame, model: Model) -> bool:
     """Whether the terms and one constant for each group reproduce an uncensored response."""
-    bounds, codes = bounds_of(frame, family), Groups.of(frame).codes
+    family, bounds, codes = model.family, model.bounds, model.units
     y = bounds.values
     if bounds.censoring != "none" or (family.link == links.Log() and y.min() <= 0):
         return False

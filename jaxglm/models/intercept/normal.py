@@ -1,21 +1,21 @@
 """A normal random intercept, integrated out by adaptive quadrature."""
 
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxglm._pytree import replace
-from jaxglm._runtime import lazy
+from jaxglm.engine.estimate import Estimate
+from jaxglm.engine.estimators.intercept import InterceptSearch, is_linear
+from jaxglm.engine.model import Model
 from jaxglm.engine.random_intercept import Posterior
 from jaxglm.errors import PrecisionWarning
-from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
-from jaxglm.models import storage
-from jaxglm.models.base import Note
-from jaxglm.models.censoring import bounds_of
-from jaxglm.models.intercept.problem import Groups, InterceptProblem, is_linear
-from jaxglm.models.intercept.result import RandomInterceptFit
+from jaxglm.models.intercept.method import Intercepts, RandomInterceptFit
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.notes import Note
 
 #: The rules tried in turn. Each is checked against the next.
 NODES = (15, 41, 101, 201)
@@ -23,74 +23,77 @@ NODES = (15, 41, 101, 201)
 _HARMLESS, _HARMLESS_EACH = 2e-3, 1e-6
 
 
-@storage.saved_as("random_intercept")
-class NormalInterceptFit(RandomInterceptFit):
-    """A fit with a normal random intercept.
+class Rule(NamedTuple):
+    """The quadrature behind an estimate, and how far a finer rule moves the log-likelihood."""
 
-    Attributes
-    ----------
-    nodes : int
-        The size of the quadrature rule behind the estimates.
-    """
-
-    distribution = "normal"
     nodes: int
-    _title = "Normal random intercept"
-    _requested_nodes: int | None
-    #: How far a finer rule moves the log-likelihood.
-    _quadrature_error: float
+    quadrature_error: float
 
-    @classmethod
-    def _of(cls, frame: ModelFrame, family: Family, nodes: int | None) -> Self:
-        bounds = bounds_of(frame, family)
-        rules = (1,) if is_linear(family, bounds) else NODES[:-1] if nodes is None else (nodes,)
-        problem, start = InterceptProblem.for_groups(frame, family, bounds, rules[0]), None
-        for size in rules:
-            problem = replace(problem, nodes=size)
-            outcome, error = problem.solve(start), 0.0
-            if is_linear(family, bounds) or outcome.infinite.any():
-                break
-            error = abs(
-                problem.loglik_at(outcome.estimates[None], _finer(size))[0] - outcome.loglik
-            )
-            if not error > _tolerance(problem.groups):
-                break
-            start = outcome.estimates
-        return cls(
-            *(frame, family, outcome, problem.parameter_names),
-            nodes=problem.nodes,
-            _requested_nodes=nodes,
-            _quadrature_error=float(error),
-            _problem=problem,
-            _bounds=bounds,
-        )
 
-    def _with_frame(self, frame: ModelFrame) -> Self:
-        return self._of(frame, self._requested, self._requested_nodes)
-
-    @lazy
-    def _problem(self) -> InterceptProblem:
-        return InterceptProblem.for_groups(self._frame, self._requested, self._bounds, self.nodes)
+class NormalInterceptFit(RandomInterceptFit):
+    """A fit with a normal random intercept."""
 
     @property
-    def _fixed_structure(self) -> dict[str, Any]:
-        return {"distribution": self.distribution, "nodes": self._requested_nodes}
+    def nodes(self) -> int:
+        """The size of the quadrature rule behind the estimates."""
+        return self._fitted.estimate.record.nodes
 
-    def _prior(self, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+@dataclass(frozen=True)
+class Normal(Intercepts):
+    """The estimates end with the intercepts' standard deviation."""
+
+    nodes: int | None = None
+
+    title = "Normal random intercept"
+    result = NormalInterceptFit
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        return {"distribution": "normal", "nodes": self.nodes}
+
+    def solve(self, frame: ModelFrame, model: Model, like: Any = None) -> Estimate:
+        linear = is_linear(model.family, model.bounds)
+        rules = (1,) if linear else NODES[:-1] if self.nodes is None else (self.nodes,)
+        search, start = InterceptSearch.of(model, nodes=rules[0]), None
+        for size in rules:
+            estimate, error = replace(search, nodes=size).solve(start), 0.0
+            if linear or estimate.infinite.any():
+                break
+            finer = model.unit_copies @ search.posterior(estimate.values, _finer(size)).loglik
+            if not (error := float(abs(finer - estimate.loglik))) > _tolerance(model):
+                break
+            start = estimate.values
+        return estimate._replace(record=Rule(size, error))
+
+    def refit(self, fitted: Fitted, model: Model, start: np.ndarray) -> Estimate:
+        return super().refit(fitted, model, start)._replace(record=fitted.estimate.record)
+
+    def prepare(self, fitted: Fitted) -> InterceptSearch:
+        return InterceptSearch.of(fitted.model, nodes=fitted.estimate.record.nodes)
+
+    def names(self, fitted: Fitted) -> tuple[list[str], list[str]]:
+        coefficients, others = super().names(fitted)
+        return coefficients, [*others, "intercept_sd"]
+
+    def prior(self, fitted: Fitted, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # An even grid copes with steep integrands, and reaches the mass of exp(b) up to σ = 6.
         points = np.linspace(-12, 12, 481)
         masses = np.exp(-(points**2) / 2)
-        return estimates[-1] * points, masses / masses.sum()
+        return values[-1] * points, masses / masses.sum()
 
-    def _posterior(self, estimates: np.ndarray) -> Posterior:
-        return self._problem.posterior(estimates, _finer(self.nodes))
+    def posterior(self, fitted: Fitted, values: np.ndarray) -> Posterior:
+        return fitted.prepared.posterior(values, _finer(fitted.prepared.nodes))
 
-    def _draw_intercepts(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        return self.intercept_sd * rng.standard_normal(size)
+    def unit_logliks(self, fitted: Fitted, values: np.ndarray) -> np.ndarray:
+        return fitted.prepared.posterior(values, fitted.prepared.nodes).loglik
 
-    def _draw_posterior(self, rng: np.random.Generator) -> np.ndarray:
+    def draw_prior(self, fitted: Fitted, rng: np.random.Generator, size: int) -> np.ndarray:
+        return fitted.estimate.values[-1] * rng.standard_normal(size)
+
+    def draw_posterior(self, posterior: Posterior, rng: np.random.Generator) -> np.ndarray:
         """Invert a distribution function that runs through the middle of each node's mass."""
-        points, masses = self._fitted_posterior.points, self._fitted_posterior.masses
+        points, masses = posterior.points, posterior.masses
         below = np.cumsum(masses, axis=0) - masses / 2
         share, columns = rng.uniform(size=points.shape[1]), np.arange(points.shape[1])
         k = np.clip((below < share).sum(axis=0), 1, len(points) - 1)
@@ -101,44 +104,33 @@ class NormalInterceptFit(RandomInterceptFit):
         left, right = points[k - 1, columns], points[k, columns]
         return left + (right - left) * (drawn - low) / (high - low)
 
-    @lazy
-    def _notes(self) -> list[Note]:
-        notes = self._solution_notes()
-        if self._quadrature_error > _tolerance(self._groups):
-            remedy = "Raise nodes=, or leave it out." if self.nodes < NODES[-2] else "Try 'npml'."
+    def notes(self, fitted: Fitted) -> list[Note]:
+        notes, (nodes, error) = super().notes(fitted), fitted.estimate.record
+        if error > _tolerance(fitted.model):
+            remedy = "Raise nodes=, or leave it out." if nodes < NODES[-2] else "Try 'npml'."
             message = (
-                f"Quadrature with nodes={self.nodes} is too coarse for these data: "
-                f"{_finer(self.nodes)} nodes change the log-likelihood by "
-                f"{self._quadrature_error:.2g}. {remedy}"
+                f"Quadrature with nodes={nodes} is too coarse for these data: {_finer(nodes)} "
+                f"nodes change the log-likelihood by {error:.2g}. {remedy}"
             )
             notes.append(Note(message, PrecisionWarning))
         return notes
 
-    def _statistics(self) -> dict[str, str]:
-        exact = is_linear(self.family, self._bounds)
-        rule = "exact" if exact else f"adaptive Gauss-Hermite, {self.nodes} nodes"
-        return super()._statistics() | {"Integration": rule}
+    def statistics(self, fitted: Fitted) -> dict[str, str]:
+        rule = f"adaptive Gauss-Hermite, {fitted.estimate.record.nodes} nodes"
+        exact = is_linear(fitted.family, fitted.bounds)
+        return super().statistics(fitted) | {"Integration": "exact" if exact else rule}
 
-    def _to_saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        options = {"family": self._requested, "nodes": self._requested_nodes}
-        rule = {"nodes": self.nodes, "quadrature_error": self._quadrature_error}
-        return options, self._saved_estimates() | rule
+    def saved(self, fitted: Fitted) -> dict[str, Any]:
+        return super().saved(fitted) | fitted.estimate.record._asdict()
 
-    @classmethod
-    def _from_saved(
-        cls, frame: ModelFrame, options: dict[str, Any], estimates: dict[str, Any]
-    ) -> Self:
-        return cls(
-            *(frame, options["family"], *cls._saved_outcome(estimates)),
-            nodes=estimates["nodes"],
-            _requested_nodes=options["nodes"],
-            _quadrature_error=estimates["quadrature_error"],
-        )
+    def restore(self, frame: ModelFrame, model: Model, saved: dict[str, Any]) -> Estimate:
+        rule = Rule(*(saved[key] for key in Rule._fields))
+        return super().restore(frame, model, saved)._replace(record=rule)
 
 
 def _finer(nodes: int) -> int:
     return next(size for size in NODES[1:] if size > 1.9 * nodes)
 
 
-def _tolerance(groups: Groups) -> float:
-    return _HARMLESS + _HARMLESS_EACH * len(groups.labels)
+def _tolerance(model: Model) -> float:
+    return _HARMLESS + _HARMLESS_EACH * len(model.unit_copies)

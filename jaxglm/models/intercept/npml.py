@@ -3,208 +3,186 @@
 The model is a mixture in which only the intercept varies. This module restates that fit.
 """
 
-from collections.abc import Sequence
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxglm._checks import check_count
-from jaxglm._runtime import lazy
+from jaxglm.engine.estimate import Estimate, LocalModel
+from jaxglm.engine.model import Model
 from jaxglm.engine.random_intercept import Posterior
-from jaxglm.engine.rowwise import rowwise, times
 from jaxglm.errors import InputError
-from jaxglm.families import Family
-from jaxglm.families.censoring import censored_log_prob
 from jaxglm.formula import ModelFrame
-from jaxglm.models import storage
-from jaxglm.models.base import Note, Refit
-from jaxglm.models.covariance import square_root
-from jaxglm.models.intercept.result import RandomInterceptFit
-from jaxglm.models.likelihood.problem import Outcome
-from jaxglm.models.mixture.problem import Options
+from jaxglm.models.intercept.method import Intercepts, RandomInterceptFit
+from jaxglm.models.likelihood import free_parameters
+from jaxglm.models.mixture.method import Mixture
 from jaxglm.models.mixture.result import MixtureFit
+from jaxglm.results.covariance import Covariance
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.notes import Note
 
 
-@storage.saved_as("random_intercept_npml")
 class NPMLFit(RandomInterceptFit):
-    """A fit by nonparametric maximum likelihood. Its intercept is the mean of the points.
+    """A fit by nonparametric maximum likelihood. Its intercept is the mean of the points."""
 
-    Attributes
-    ----------
-    mixture : MixtureFit
-        The same fit as a mixture, with posterior probabilities and competing optima.
-    """
-
-    distribution = "npml"
-    mixture: MixtureFit
-    _title = "Nonparametric random intercept"
-
-    def __init__(self, mixture: MixtureFit, family: Family) -> None:
-        frame, count = mixture._frame, len(mixture.proportions)
-        own = ["dispersion"] * (family.dispersion is None) + [p.name for p in family.estimated]
-        labels = [f"{name}[{k}]" for name in ("point", "mass") for k in range(count)]
-        self.__dict__.update(mixture=mixture, _frame=frame, _own_names=own)
-
-        theirs = mixture._estimates.to_numpy()
-        # A complex step differentiates the restatement to full precision.
-        jacobian = (
-            self._restate(np.nan_to_num(theirs) + 1e-100j * np.eye(len(theirs))).imag.T / 1e-100
-        )
-        estimates = self._restate(theirs)
-        outcome = Outcome(
-            estimates,
-            error=np.zeros_like(estimates),
-            root=jacobian @ _root(mixture._covariance),
-            loglik=mixture.loglik,
-            status=mixture.status,
-            infinite=np.zeros_like(estimates),
-            on_edge=np.zeros(frame.n_used, bool),
-        )
-        super().__init__(
-            frame, family, outcome, [*own, "intercept_sd", *labels], _jacobian=jacobian
-        )
+    @property
+    def mixture(self) -> MixtureFit:
+        """The same fit as a mixture, with posterior probabilities and competing optima."""
+        return self._fitted.estimate.record.fit
 
     @property
     def mass_points(self) -> pd.DataFrame:
         """The intercept's values (`point`, ascending) and their `mass`, with standard errors."""
-        table = self.family_params.iloc[-2 * self._count :].to_numpy().reshape(2, self._count, 2)
-        return pd.DataFrame(
-            np.hstack(list(table)), columns=["point", "point_se", "mass", "mass_se"]
-        )
+        count = self.mixture.components
+        table = self.family_params.iloc[-2 * count :].to_numpy().reshape(2, count, 2)
+        columns = ["point", "point_se", "mass", "mass_se"]
+        return pd.DataFrame(np.hstack(list(table)), columns=columns)
+
+
+@dataclass(frozen=True)
+class NPML(Intercepts):
+    """The estimate's `record` is the `Fitted` mixture."""
+
+    inner: Mixture
+
+    title = "Nonparametric random intercept"
+    result = NPMLFit
 
     @classmethod
-    def _of(cls, frame: ModelFrame, family: Family, components: int = 2, **options: Any) -> Self:
+    def of(cls, components: int = 2, **options: Any) -> "NPML":
+        check_count("components", components, least=2)
+        fixed: Any = {"varying": "~ 1", "shared_dispersion": True}
+        return cls(Mixture(components=components, **options | fixed))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        names = "components", "starts", "seed"
+        return {"distribution": "npml"} | {name: getattr(self.inner, name) for name in names}
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        return {"distribution": "npml", "components": self.inner.components}
+
+    @property
+    def saved_as(self) -> str:
+        return "random_intercept_npml"
+
+    def solve(self, frame: ModelFrame, model: Model, like: Any = None) -> Estimate:
         if not frame.predictor.has_intercept:
             raise InputError(
                 "The mass points take the place of the intercept: put it in the formula."
             )
-        check_count("components", components, least=2)
-        chosen = Options(components=components, varying="~ 1", shared_dispersion=True, **options)
-        return cls(MixtureFit.of(frame, family, chosen), family)
+        return self._restated(
+            frame, model, self.inner.solve(frame, model, like and like.estimate.record)
+        )
 
-    def _with_frame(self, frame: ModelFrame) -> Self:
-        if not frame.predictor.has_intercept:
-            raise InputError(
-                "Models with mass points can be compared only if they have an intercept."
-            )
-        return type(self)(self.mixture._with_frame(frame), self._requested)
+    def refit(self, fitted: Fitted, model: Model, start: np.ndarray) -> Estimate:
+        inner = fitted.estimate.record
+        theirs = self.inner.refit(inner, model, self._for_mixture(inner, start))
+        return self._restated(fitted.frame, model, theirs)
 
-    @property
-    def _fixed_structure(self) -> dict[str, Any]:
-        return {"distribution": self.distribution, "components": self._count}
+    def local(self, fitted: Fitted) -> LocalModel | None:
+        inner = fitted.estimate.record
+        local = inner.local
+        return local and local._replace(
+            to_estimates=lambda t: self._restate(inner, local.to_estimates(t))
+        )
 
-    @property
-    def _count(self) -> int:
-        return len(self.mixture.proportions)
+    def names(self, fitted: Fitted) -> tuple[list[str], list[str]]:
+        coefficients, others = super().names(fitted)
+        labels = [
+            f"{name}[{k}]" for name in ("point", "mass") for k in range(self.inner.components)
+        ]
+        return coefficients, [*others, "intercept_sd", *labels]
 
-    @property
-    def _n_parameters(self) -> float:
-        return self.mixture._n_parameters
+    def hidden_parameters(self, fitted: Fitted) -> float:
+        """The mean and spread of the points, and the last mass, follow from the rest."""
+        return -3
 
-    def _rounding_gain(self) -> float:
-        return self.mixture._rounding_gain()
+    def scores(self, fitted: Fitted) -> np.ndarray:
+        return self.inner.scores(fitted.estimate.record)
 
-    @lazy
-    def _notes(self) -> Sequence[Note]:  # type: ignore[override]
-        return self.mixture._notes
+    def unit_logliks(self, fitted: Fitted, values: np.ndarray) -> np.ndarray:
+        inner = fitted.estimate.record
+        return self.inner.unit_logliks(inner, self._for_mixture(inner, values))
+
+    def prior(self, fitted: Fitted, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, masses = values[-2 * self.inner.components :].reshape(2, -1)
+        return points - values[fitted.frame.predictor.intercept], masses
+
+    def posterior(self, fitted: Fitted, values: np.ndarray) -> Posterior:
+        model, law = fitted.model, self.law(fitted, fitted.rows(), values)
+        copies = model.weights.multipliers if model.groups is None else model.copies
+        cells = copies[:, None] * law.log_cells(model.bounds)
+        joint = np.array([np.bincount(model.units, column) for column in cells.T])
+        joint += law.log_masses[:, None]
+        loglik, nodes = (
+            special.logsumexp(joint, axis=0),
+            np.broadcast_to(law.shifts[:, None], joint.shape),
+        )
+        return Posterior(loglik, law.shifts[joint.argmax(axis=0)], nodes, np.exp(joint - loglik))
+
+    def draw_prior(self, fitted: Fitted, rng: np.random.Generator, size: int) -> np.ndarray:
+        points, masses = self.prior(fitted, fitted.estimate.values)
+        return rng.choice(points, size, p=np.maximum(masses, 0))
+
+    def draw_posterior(self, posterior: Posterior, rng: np.random.Generator) -> np.ndarray:
+        points, masses = posterior.points[:, 0], posterior.masses
+        return points[(np.cumsum(masses[:-1], axis=0) < rng.uniform(size=masses.shape[1])).sum(0)]
+
+    def notes(self, fitted: Fitted) -> list[Note]:
+        return self.inner.notes(fitted.estimate.record)
+
+    def saved(self, fitted: Fitted) -> dict[str, Any]:
+        return self.inner.saved(fitted.estimate.record)
+
+    def restore(self, frame: ModelFrame, model: Model, saved: dict[str, Any]) -> Estimate:
+        return self._restated(frame, model, self.inner.restore(frame, model, saved))
 
     # Between the mixture's estimates and these.
 
-    _own_names: list[str]
-    _jacobian: np.ndarray
+    def _restated(self, frame: ModelFrame, model: Model, theirs: Estimate) -> Estimate:
+        inner = Fitted(
+            frame=frame, model=model, method=self.inner, estimate=theirs, cov=Covariance("observed")
+        )
+        # A complex step differentiates the restatement to full precision.
+        steps = np.nan_to_num(theirs.values) + 1e-100j * np.eye(len(theirs.values))
+        jacobian, values = (
+            self._restate(inner, steps).imag.T / 1e-100,
+            self._restate(inner, theirs.values),
+        )
+        return theirs._replace(
+            values=values,
+            error=np.abs(jacobian) @ np.nan_to_num(theirs.error),
+            root=None if theirs.root is None else jacobian @ theirs.root,
+            record=inner,
+        )
 
-    @lazy
-    def _positions(self) -> tuple[list[int], list[int], list[int]]:
+    def _positions(self, inner: Fitted) -> tuple[list[int], list[int], list[int]]:
         """Where the mixture has the plain parameters, the points, and all masses but the last."""
-        predictor, find = self._frame.predictor, self.mixture._estimates.index.get_loc
-        assert predictor.intercept is not None
-        points = [
-            find(f"{predictor.columns[predictor.intercept]}[{k}]") for k in range(self._count)
-        ]
-        plain = [
-            points[0] if j == predictor.intercept else find(name)
-            for j, name in enumerate([*predictor.columns, *self._own_names])
-        ]
-        return plain, points, [find(f"proportion[{k}]") for k in range(self._count - 1)]
+        places, count = inner.prepared.catalogue, self.inner.components
+        position = {place: k for k, place in enumerate(places.free.tolist())}
+        spread = [getattr(places.places, name)[0] for name in free_parameters(inner.requested)]
+        coef, masses = places.places.coef, places.places.proportions[: count - 1]
+        parts = [*coef[:, 0], *spread], coef[inner.frame.predictor.intercept], masses
+        plain, points, masses = ([position[place] for place in part] for part in parts)
+        return plain, points, masses
 
-    def _restate(self, theirs: np.ndarray) -> np.ndarray:
-        plain, points, masses = (theirs[..., positions] for positions in self._positions)
+    def _restate(self, inner: Fitted, theirs: np.ndarray) -> np.ndarray:
+        plain, points, masses = (theirs[..., positions] for positions in self._positions(inner))
         masses = np.concatenate([masses, 1 - masses.sum(axis=-1, keepdims=True)], axis=-1)
         mean = np.sum(masses * points, axis=-1, keepdims=True)
         sd = np.sqrt(np.sum(masses * (points - mean) ** 2, axis=-1, keepdims=True))
-        plain[..., self._frame.predictor.intercept] = mean[..., 0]
+        plain[..., inner.frame.predictor.intercept] = mean[..., 0]
         return np.concatenate([plain, sd, points, masses], axis=-1)
 
-    def _for_mixture(self, estimates: np.ndarray) -> np.ndarray:
-        (plain, points, masses), count = self._positions, self._count
-        theirs = np.empty((*estimates.shape[:-1], len(self.mixture._estimates)))
+    def _for_mixture(self, inner: Fitted, estimates: np.ndarray) -> np.ndarray:
+        (plain, points, masses), count = self._positions(inner), self.inner.components
+        theirs = np.empty((*estimates.shape[:-1], len(inner.estimate.values)))
         theirs[..., plain] = estimates[..., : len(plain)]
         theirs[..., points] = estimates[..., -2 * count : -count]
         theirs[..., masses] = estimates[..., -count:-1]
         return theirs
-
-    def _refit(self, frequencies: np.ndarray, start: np.ndarray | None = None) -> Refit:
-        refit = self.mixture._refit(
-            frequencies, None if start is None else self._for_mixture(start)
-        )
-        error = np.abs(self._jacobian) @ np.nan_to_num(refit.error)
-        return Refit(self._restate(refit.estimates), error, refit.status)
-
-    def _loglik_at(self, estimates: np.ndarray) -> np.ndarray:
-        return self.mixture._loglik_at(self._for_mixture(estimates))
-
-    # The intercepts' distribution.
-
-    def _prior(self, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points, masses = estimates[-2 * self._count :].reshape(2, -1)
-        return points - estimates[self._frame.predictor.intercept], masses
-
-    def _posterior(self, estimates: np.ndarray) -> Posterior:
-        frame, groups, bounds = self._frame, self._groups, self._bounds
-        (points, masses), family = self._prior(estimates), self._family_at(estimates)
-        eta = times(frame.predictor.design, np.nan_to_num(estimates[: self._n_coef])) + frame.offset
-        copies = frame.frequencies if groups.shared else 1.0
-        copies = copies * (1.0 if frame.response.trials is None else frame.weights)
-        log_prob = _exact_rows if bounds.censoring == "none" else _censored_rows
-        rows = (rowwise(log_prob, family, *bounds[:2], eta + b, self._weights) for b in points)
-        joint = np.array([np.bincount(groups.codes, copies * values) for values in rows])
-        joint += np.log(np.maximum(masses, np.finfo(float).tiny))[:, None]
-        loglik, nodes = (
-            special.logsumexp(joint, axis=0),
-            np.broadcast_to(points[:, None], joint.shape),
-        )
-        return Posterior(loglik, points[joint.argmax(axis=0)], nodes, np.exp(joint - loglik))
-
-    def _draw_intercepts(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        points, masses = self._prior(self._outcome.estimates)
-        return rng.choice(points, size, p=np.maximum(masses, 0))
-
-    def _draw_posterior(self, rng: np.random.Generator) -> np.ndarray:
-        points, masses = self._fitted_posterior.points[:, 0], self._fitted_posterior.masses
-        return points[(np.cumsum(masses[:-1], axis=0) < rng.uniform(size=masses.shape[1])).sum(0)]
-
-    def _to_saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return self.mixture._to_saved()
-
-    @classmethod
-    def _from_saved(
-        cls, frame: ModelFrame, options: dict[str, Any], estimates: dict[str, Any]
-    ) -> Self:
-        return cls(MixtureFit._from_saved(frame, options, estimates), options["family"])
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """R with R R' = covariance; its rows are 0 where a variance is unknown."""
-    known = np.nan_to_num(covariance)
-    return square_root(known) if known.any() else np.full_like(covariance, np.nan)
-
-
-def _exact_rows(family: Family, y: jax.Array, _: Any, eta: jax.Array, weights: Any) -> jax.Array:
-    return family.log_prob(y, eta, family.dispersion, weights)
-
-
-def _censored_rows(family: Family, lower: Any, upper: Any, eta: Any, weights: Any) -> jax.Array:
-    return censored_log_prob(family, lower, upper, eta, family.dispersion, weights)

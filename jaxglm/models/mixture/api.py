@@ -7,14 +7,17 @@ import numpy as np
 
 from jaxglm._checks import check_count
 from jaxglm._runtime import double_precision
+from jaxglm.engine.mixture.driver import STARTS
 from jaxglm.engine.mixture.layout import spread_of
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
 from jaxglm.formula import ModelFrame, build_frame
+from jaxglm.models.mixture.method import Mixture
 from jaxglm.models.mixture.parameters import read_parameters, read_posterior
-from jaxglm.models.mixture.problem import STARTS, Options, Units, varying_columns
 from jaxglm.models.mixture.result import MixtureFit
-from jaxglm.models.placement import found_in, placed
+from jaxglm.models.mixture.sample import varying_columns
+from jaxglm.results.fit import announced, fitted_of
+from jaxglm.results.fitted import Fitted
 
 
 @double_precision
@@ -38,6 +41,8 @@ def mixture(
     weights: Any = None,
     frequencies: Any = None,
     offset: Any = None,
+    cov: str | None = None,
+    cluster: Any = None,
     mesh: Any = None,
     dtype: Any = "float64",
 ) -> MixtureFit:
@@ -80,6 +85,8 @@ def mixture(
     weights, frequencies, offset : column name or array, optional
         As in `jaxglm.glm`. The copies of a row choose their components independently, unless
         they share a group.
+    cov, cluster
+        A sandwich as in `jaxglm.glm`. With groups, those are its units.
     mesh : jax.sharding.Mesh, optional
         The devices to spread the starts over.
     dtype
@@ -96,7 +103,7 @@ def mixture(
     if not isinstance(draws, str) and np.iterable(draws):
         draws = tuple(draws)
     generated, given = _sort_starts(starts)
-    options = Options(
+    options = Mixture(
         components,
         varying,
         shared_dispersion,
@@ -115,14 +122,11 @@ def mixture(
         frequencies=frequencies,
         offset=offset,
         extra_formulas={"membership": membership},
-        extra_columns={"group": group},
+        extra_columns={"group": group, "cluster": cluster},
     )
     varying_columns(frame, varying)
     given = [_read(start, frame, family, components) for start in given]
-    with placed(mesh, dtype):
-        fit = MixtureFit.of(frame, family, options, given)
-    found_in(dtype, fit)._warn()
-    return fit
+    return announced(Fitted.of(frame, family, options, cov=cov, mesh=mesh, dtype=dtype, like=given))
 
 
 def _sort_starts(starts: Any) -> tuple[int, list[Any]]:
@@ -151,9 +155,9 @@ def _read(start: Any, frame: ModelFrame, family: Family, components: int) -> Any
             start[spread] = getattr(fit.family, spread, None)
         if (
             "membership" in frame.extra_formulas
-            and fit._frame.extra_formulas == frame.extra_formulas
+            and fitted_of(fit).frame.extra_formulas == frame.extra_formulas
         ):
             start["membership"] = fit.membership
     if start.keys() == {"posterior"}:
-        return read_posterior(start["posterior"], frame, components, Units.of(frame, family))
+        return read_posterior(start["posterior"], frame, components)
     return read_parameters(start, frame, components, spread)

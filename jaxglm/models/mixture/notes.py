@@ -8,7 +8,7 @@ from jaxglm.engine.mixture.layout import Parameters
 from jaxglm.engine.mixture.search import Outcomes
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import BoundaryWarning, ConvergenceWarning, SeparationWarning
-from jaxglm.models.base import Note
+from jaxglm.results.notes import Note
 
 #: A rival this close in log-likelihood explains the data about as well.
 _CLOSE = 2.0

@@ -12,7 +12,6 @@ from jaxglm.engine.mixture.layout import Layout, Parameters
 from jaxglm.engine.mixture.layout import flatten as flatten
 from jaxglm.errors import InputError
 from jaxglm.formula import ModelFrame
-from jaxglm.models.mixture.problem import Units
 
 
 class Catalogue:
@@ -107,7 +106,7 @@ def read_parameters(
     return Parameters(**values)
 
 
-def read_posterior(given: Any, frame: ModelFrame, components: int, units: Units) -> np.ndarray:
+def read_posterior(given: Any, frame: ModelFrame, components: int) -> np.ndarray:
     """(n, K) probabilities on the used rows, from labels or probabilities on all rows."""
     if isinstance(given, str) or np.ndim(given) == 1:
         codes, labels = pd.factorize(frame.column(given, "posterior"), sort=True)
@@ -125,8 +124,13 @@ def read_posterior(given: Any, frame: ModelFrame, components: int, units: Units)
             raise InputError(
                 f"posterior is not a set of probabilities in {frame.describe_rows(wrong)}."
             )
-    if units.group is not None:
-        chances = pd.DataFrame(chances).groupby(units.group).transform("mean").to_numpy()
+    if "group" in frame.extra_columns:
+        chances = (
+            pd.DataFrame(chances)
+            .groupby(pd.factorize(frame.extra_columns["group"])[0])
+            .transform("mean")
+            .to_numpy()
+        )
     return chances / chances.sum(axis=1, keepdims=True)
 
 

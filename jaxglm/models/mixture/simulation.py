@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxglm.engine.mixture.layout import spread_of
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
 from jaxglm.models.mixture.parameters import read_parameters
-from jaxglm.models.mixture.problem import Units, check_membership
-from jaxglm.models.mixture.rows import MixtureRows
+from jaxglm.models.mixture.rows import law_of
+from jaxglm.models.mixture.sample import check_membership
+from jaxglm.results.response import weights_of
+from jaxglm.results.rows import Rows
 
 
 def draw_mixture(
@@ -33,9 +36,14 @@ def draw_mixture(
     )
     params = read_parameters(given, frame, max(map(np.size, lines), default=1), spread)
 
-    units, membership = Units.of(frame, family), None
+    groups = (
+        pd.factorize(frame.extra_columns["group"])[0] if "group" in frame.extra_columns else None
+    )
     if predictor is not None:
-        membership = predictor.design.to_numpy()
-        check_membership(frame, membership, units)
-    X = frame.predictor.design.to_numpy()
-    return MixtureRows(family, params, X, membership, frame.offset, units).draw(draws, seed)
+        check_membership(frame, predictor.design.to_numpy(), groups)
+    law = law_of(family, params, Rows.own(frame, weights_of(frame, family)))
+    means, support = law.node_means(), family.support
+    valid = ((means >= support.lower) & (means <= support.upper)).all(axis=1)
+    return (
+        law.draw(draws, seed, groups) if valid.all() else (np.where(valid, 0, np.nan)[:, None],) * 2
+    )

@@ -7,6 +7,7 @@ import jaxglm as jg
 from jaxglm.diagnostics.plot_data import dependence, leverage, trends
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.variables import component_effect, read_axis
+from jaxglm.results.fit import fitted_of
 
 
 @pytest.fixture(scope="module")
@@ -23,39 +24,41 @@ def test_the_response_is_constant_along_the_reference_line(linear):
 
 
 def test_the_component_line_undoes_the_effect(linear):
-    line = trends.against_variable(Analysis(linear), read_axis(linear._frame, "load")).reference
+    line = trends.against_variable(
+        Analysis(linear), read_axis(fitted_of(linear).frame, "load")
+    ).reference
     assert_allclose(line.y, -linear.coef["load"] * line.x, atol=1e-8)
 
 
 def test_effects_are_of_the_original_variable_with_the_others_typical(data):
     fit = jg.glm("y ~ log(x):z + z + C(g)", data)
-    x, eta = component_effect(fit, read_axis(fit._frame, "x"))
+    x, eta = component_effect(fitted_of(fit), read_axis(fitted_of(fit).frame, "x"))
     b, z = fit.coef, data.z.median()
     assert_allclose(
         eta,
         b["Intercept"] + b.filter(like="C(g)").item() + (b["z"] + b["log(x):z"] * np.log(x)) * z,
     )
-    assert read_axis(fit._frame, "g").levels == [1, 2]
+    assert read_axis(fitted_of(fit).frame, "g").levels == [1, 2]
 
 
 def test_arrays_have_effects_too(data):
     fit = jg.glm_from_arrays(
         np.column_stack([np.ones(61), data.x, data.z, data.g]), data.y.to_numpy()
     )
-    x, eta = component_effect(fit, read_axis(fit._frame, fit.coef.index[1]))
+    x, eta = component_effect(fitted_of(fit), read_axis(fitted_of(fit).frame, fit.coef.index[1]))
     assert_allclose(np.polyfit(x, eta, 1)[0], fit.coef.iloc[1])
 
 
 def test_a_lag_cannot_be_varied_alone(data):
     fit = jg.glm("y ~ lag(x) + z + g", data)
-    x = read_axis(fit._frame, "x")
+    x = read_axis(fitted_of(fit).frame, "x")
     assert trends.against_variable(Analysis(fit), x).reference is None
     with pytest.raises(jg.InputError, match="depends on other rows"):
         trends.partial_residuals(Analysis(fit), x)
 
 
 def test_partial_residuals_agree_with_r(counts, r_plots):
-    found = trends.partial_residuals(Analysis(counts), read_axis(counts._frame, "log_rd"))
+    found = trends.partial_residuals(Analysis(counts), read_axis(fitted_of(counts).frame, "log_rd"))
     assert_allclose(found.y.values, r_plots["patents_partial"], atol=1e-7)
 
 

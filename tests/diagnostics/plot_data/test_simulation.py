@@ -7,23 +7,28 @@ from scipy import stats
 import jaxglm as jg
 from jaxglm.diagnostics.plot_data import distribution, replicates
 from jaxglm.diagnostics.plot_data.analysis import Analysis
-from jaxglm.models.glm.problem import Problem
+from jaxglm.results.fit import fitted_of
 
 
-def test_one_batch_equals_separate_fits(counts, patents, x64, monkeypatch):
-    responses = replicates.simulated(counts, np.arange(70), 23, np.random.default_rng(0))
-    with monkeypatch.context() as patch:
-        patch.delattr(Problem, "solve")
-        refits = replicates.refitted(counts, responses)
+@pytest.mark.parametrize("family", [jg.Poisson(), jg.NegativeBinomial(), jg.Gamma(link="log")])
+def test_one_batch_equals_separate_fits(patents, x64, family):
+    data, formula = patents.eval("patents = patents + 1"), "patents ~ log_rd + rd_sales"
+    fitted = fitted_of(jg.glm(formula, data, family))
+    responses = replicates.simulated(fitted, np.arange(70), 23, np.random.default_rng(0))
+    refits = replicates.refitted(fitted, responses)
+    deviance, quantile = (
+        replicates.residuals_of(refits, k, False, 0) for k in ("deviance", "quantile")
+    )
     assert len(refits) == 23
     for k in (0, 19, 22):
-        alone = jg.glm(counts.formula, patents.assign(patents=responses[k]), "poisson")
-        assert_allclose(refits[k].coef, alone.coef, rtol=1e-7)
-        assert_allclose(*(f.residuals(standardized=True) for f in (refits[k], alone)), atol=1e-5)
+        alone = jg.glm(formula, data.assign(patents=responses[k]), family)
+        assert_allclose(deviance[k], alone.residuals("deviance"), atol=1e-5)
+        if k == 0 or not family.discrete:
+            assert_allclose(quantile[k], alone.residuals("quantile"), atol=1e-5)
 
 
 def test_simulated_residuals_are_those_of_least_squares(linear):
-    analysis, design = Analysis(linear), linear._frame.predictor.design.to_numpy()
+    analysis, design = Analysis(linear), fitted_of(linear).frame.predictor.design.to_numpy()
     responses = analysis.response_stack
     assert len(np.unique(responses[:, 0])) == 20
     expected = responses.T - design @ np.linalg.lstsq(design, responses.T)[0]
@@ -32,7 +37,7 @@ def test_simulated_residuals_are_those_of_least_squares(linear):
 
 
 def test_resampled_counts_keep_the_mean_and_the_overdispersion(counts, x64):
-    draws = replicates.resampled(counts, np.arange(70), 4000, np.random.default_rng(0))
+    draws = replicates.resampled(fitted_of(counts), np.arange(70), 4000, np.random.default_rng(0))
     assert draws.min() == 0 and (draws == np.rint(draws)).all()
     assert np.abs((draws.mean(axis=0) - counts.fitted) / stats.sem(draws)).max() < 4
     large = counts.fitted > 30

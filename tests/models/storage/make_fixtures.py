@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxglm as jg
-from jaxglm.models.storage.archive import VERSION
+from jaxglm.storage.archive import VERSION
 
 
 def fits():
@@ -59,7 +59,7 @@ def answers(fit):
         "nobs": fit.nobs,
         "fitted": fit.fitted.iloc[:5],
         "residuals": fit.residuals("response").iloc[:5],
-        "predict": fit.predict(fit._frame.data.iloc[:5]),
+        "predict": fit.predict(fit._fitted.frame.data.iloc[:5]),
     }
     return {name: np.asarray(value, float).tolist() for name, value in values.items()}
 

@@ -85,6 +85,7 @@ def test_levels_survive(levels, tmp_path):
     assert_series_equal(loaded.predict(data), fit.predict(data), check_exact=True)
 
 
+@pytest.mark.filterwarnings("ignore:With only 3 clusters")
 def test_arguments_given_as_arrays_survive(tmp_path):
     arguments = {
         "weights": [1, 2, 1, 0, 1, 3, 1, 1],
@@ -120,7 +121,7 @@ def test_a_doubtful_fit_keeps_its_status_and_loads_without_warning(version, tmp_
 def test_only_the_columns_of_the_model_are_written(tmp_path):
     data = DATA.assign(name="secret")
     for formula in ("y ~ x", "y ~ . - name"):
-        saved = again(jg.glm(formula, data, "poisson"), tmp_path)._frame.data
+        saved = again(jg.glm(formula, data, "poisson"), tmp_path)._fitted.frame.data
         assert list(saved.dropna(axis=1, how="all").columns) == ["y", "x"]
 
 

@@ -1,0 +1,1 @@
+"""Ways to estimate a `Model`. They run on the host, and drive the solver."""

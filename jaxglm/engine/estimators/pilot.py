@@ -1,0 +1,49 @@
+"""Fit a tall censored model in about three passes over its rows.
+
+A fit to a subsample gives a close start. It also shows that the maximum exists, since more rows
+cannot take a finite maximum away, and that the columns are well conditioned as they stand.
+"""
+
+import numpy as np
+
+from jaxglm.engine.basis import Basis
+from jaxglm.engine.censored import needs_positive_predictor
+from jaxglm.engine.estimate import Estimate
+from jaxglm.engine.estimators.likelihood import Search
+from jaxglm.engine.model import Model
+from jaxglm.engine.newton import descend
+from jaxglm.engine.rowwise import fetch
+from jaxglm.engine.status import Status
+
+_PILOT_ROWS = 8192
+#: Beyond this condition number, a Hessian gives standard errors fewer than eight digits.
+_MAX_CONDITION = 1e8
+#: In standard errors. A Newton step of this length leaves less than its square.
+_TOLERANCE = 1e-3
+
+
+def solve_from_pilot(model: Model) -> Estimate | None:
+    """None where this route does not hold."""
+    n, p = model.n, len(model.keep)
+    size = _PILOT_ROWS * (1 + p // 64)
+    if n < 4 * size or needs_positive_predictor(model.family) or model.ridge is not None:
+        return None
+    pilot = Search.of(model.take(np.sort(np.random.default_rng(0).integers(n, size=size))))
+    first = pilot.solve()
+    if first.status != Status.CONVERGED or not first.root.size:
+        return None
+    correlation_root = first.root / np.linalg.norm(first.root, axis=1, keepdims=True)
+    if not np.linalg.cond(correlation_root) ** 2 < _MAX_CONDITION:
+        return None
+
+    zeros, identity = np.zeros(model.design.numeric.shape[1]), np.eye(p)
+    basis = Basis(zeros, zeros, np.eye(len(zeros)), identity, identity, np.ones(p, bool))
+    start = np.append(first.values[:p], pilot.to_theta(first.values)[p:])
+    search = Search.of(model, (basis, model.design, pilot.objective.anchor, start))
+    minimum = fetch(descend(search.objective, start, search.box, _TOLERANCE))
+    if minimum.status != Status.CONVERGED:
+        return None
+    estimate = search.estimate(minimum, Status.CONVERGED, np.zeros(len(start)), np.zeros(n, bool))
+    # The last step was taken without another pass. This is what it gained.
+    gain = -float(minimum.evaluation.gradient @ minimum.step) / 2
+    return estimate._replace(loglik=estimate.loglik + gain)

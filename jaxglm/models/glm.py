@@ -1,0 +1,138 @@
+"""Fit a generalized linear model from a formula or from arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxglm._runtime import double_precision
+from jaxglm.engine.variance_search import needs_search
+from jaxglm.errors import InputError
+from jaxglm.families import Family, as_family
+from jaxglm.formula import ModelFrame, build_frame, frame_from_arrays
+from jaxglm.models.deviance import Deviance
+from jaxglm.models.firth import Firth
+from jaxglm.models.likelihood import Likelihood
+from jaxglm.models.variance import ROLE, Variance
+from jaxglm.results.fit import Fit, announced
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.method import Method
+
+
+@double_precision
+def glm(
+    formula: str,
+    data: Any,
+    family: Family | str = "gaussian",
+    *,
+    weights: Any = None,
+    frequencies: Any = None,
+    offset: Any = None,
+    dispersion_formula: str | None = None,
+    ridge: float | None = None,
+    firth: bool = False,
+    cov: str | None = None,
+    cluster: Any = None,
+    lags: int | None = None,
+    mesh: Any = None,
+    dtype: Any = "float64",
+) -> Fit:
+    """Fit a generalized linear model, with Var(y) = φ V(μ) / w and g(μ) = Xβ + offset.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"claims ~ C(merit) + offset(log(insured))"``.
+    data : DataFrame or dict of arrays
+        Rows with a missing value in any column that the model uses are dropped.
+    family : Family or str
+        Its parameters that are None are estimated.
+    weights : column name or array, optional
+        As in R: precisions, binomial trials, or multipliers of a count's log-likelihood.
+    frequencies : column name or array, optional
+        How many times each row was observed.
+    offset : column name or array, optional
+    dispersion_formula : str, optional
+        One-sided, such as ``"~ batch"``: a linear predictor for log φ. It is fitted with the mean,
+        by maximum likelihood, or by extended quasi-likelihood for a quasi family.
+    ridge : float, optional
+        λ: adds ½ λ Σ β² to half the deviance, on the columns' own scale and without the intercept.
+        Such a fit has no tests or intervals.
+    firth : bool
+        Firth's bias reduction for Binomial and Poisson, whose estimates are finite under
+        separation.
+    cov : str, optional
+        The covariance behind standard errors, tests and intervals: "expected" (the default),
+        "observed", "HC0" to "HC3", "cluster" or "newey-west".
+    cluster : column name or array, optional
+        Implies ``cov="cluster"``.
+    lags : int, optional
+        Implies ``cov="newey-west"``.
+    mesh : jax.sharding.Mesh, optional
+        The devices to shard the rows over while fitting.
+    dtype : {"float64", "float32"}
+        The precision of the search for the estimate. Results are float64.
+    """
+    frame = build_frame(
+        formula,
+        data,
+        weights=weights,
+        frequencies=frequencies,
+        offset=offset,
+        extra_formulas={ROLE: dispersion_formula},
+        extra_columns={} if cluster is None else {"cluster": cluster},
+    )
+    options = {"cov": cov, "lags": lags, "ridge": ridge, "mesh": mesh, "dtype": dtype}
+    return announced(assemble(frame, as_family(family), firth, **options))
+
+
+@double_precision
+def glm_from_arrays(
+    X: Any,
+    y: Any,
+    family: Family | str = "gaussian",
+    *,
+    weights: Any = None,
+    frequencies: Any = None,
+    offset: Any = None,
+    ridge: float | None = None,
+    firth: bool = False,
+    cov: str | None = None,
+    cluster: Any = None,
+    lags: int | None = None,
+    mesh: Any = None,
+    dtype: Any = "float64",
+) -> Fit:
+    """Fit a GLM to an (n, p) design X, used as given: no intercept is added.
+
+    y has shape (n,), or (n, 2) for successes and failures. The rest is as in `glm`.
+    """
+    frame = frame_from_arrays(
+        X,
+        y,
+        weights=weights,
+        frequencies=frequencies,
+        offset=offset,
+        extra_columns={} if cluster is None else {"cluster": cluster},
+    )
+    options = {"cov": cov, "lags": lags, "ridge": ridge, "mesh": mesh, "dtype": dtype}
+    return announced(assemble(frame, as_family(family), firth, **options))
+
+
+def assemble(frame: ModelFrame, family: Family, firth: bool = False, **options: Any) -> Fitted:
+    """Check, solve and build a fit, without issuing its warnings."""
+    if np.all(firth) and (options.get("ridge") or ROLE in frame.extra_formulas):
+        raise InputError(
+            "firth= cannot be combined with ridge= or dispersion_formula=: its correction is that "
+            "of plain maximum likelihood. Choose one."
+        )
+    return Fitted.of(frame, family, method_for(frame, family, firth), **options)
+
+
+def method_for(frame: ModelFrame, family: Family, firth: bool = False) -> Method:
+    if not isinstance(firth, bool | np.bool_):
+        raise InputError(f"firth must be True or False, not {firth!r}.")
+    if firth:
+        return Firth()
+    if ROLE in frame.extra_formulas or needs_search(family):
+        return Variance()
+    return Deviance() if family.has_deviance else Likelihood()

@@ -1,1 +1,0 @@
-"""Generalized linear models, with their ridge, Firth and robust variants."""

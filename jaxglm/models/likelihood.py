@@ -1,0 +1,248 @@
+"""One full likelihood, maximised in all parameters, with their joint observed information."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxglm._checks import listing
+from jaxglm._runtime import tracing
+from jaxglm.engine.estimate import Estimate, LocalModel
+from jaxglm.engine.estimators.density import DensitySearch
+from jaxglm.engine.estimators.likelihood import Search
+from jaxglm.engine.estimators.pilot import solve_from_pilot
+from jaxglm.engine.model import Model
+from jaxglm.engine.status import Status, status_named
+from jaxglm.errors import BoundaryWarning, ConvergenceWarning, InputError, SeparationWarning
+from jaxglm.families import Family, as_family
+from jaxglm.families.tweedie import Tweedie
+from jaxglm.formula import ModelFrame
+from jaxglm.models.deviance import GLMFit
+from jaxglm.results.covariance import Covariance, Spread, sandwich
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.law import Law
+from jaxglm.results.method import Method
+from jaxglm.results.notes import Note, aliasing_notes, boundary_note, irregular_notes
+from jaxglm.results.predict import held_out_single, predict_single
+from jaxglm.results.rows import Rows
+from jaxglm.results.summary import number
+
+_RUNAWAY = {
+    ("dispersion", -1): "dispersion escapes to 0, because the model can meet every row's value or "
+    "bounds exactly. Use fewer terms, or give the family a known dispersion=",
+    ("dispersion", 1): "dispersion escapes to infinity, because the bounds do not show the scale "
+    "of the response. Give the family a known dispersion=",
+    ("alpha", 1): "alpha escapes to infinity. Give NegativeBinomial a known alpha",
+    ("intercept_sd", 1): "intercept_sd escapes to infinity, because the response varies within no "
+    "group. Use one row for each group in jaxglm.glm",
+}
+
+
+def likelihood_family(family: Any, model: str) -> Family:
+    """The family, if `model` can maximise its likelihood."""
+    family = as_family(family)
+    if not family.has_likelihood or isinstance(family, Tweedie):
+        raise InputError(
+            f"{model} cannot use {family.name}. Choose Gaussian, LogNormal, Gamma or "
+            "InverseGaussian for measurements, and Poisson or NegativeBinomial for counts."
+        )
+    return family
+
+
+@dataclass(frozen=True)
+class Likelihood(Method):
+    """The estimates are the coefficients, φ if it is free, then the family's parameters.
+
+    `Fitted.prepared` is the `Search`. As it stands, this fits a family that has only a density.
+    """
+
+    function = "glm"
+    title = "Generalized linear model"
+    result: ClassVar[type] = GLMFit
+    traits = frozenset({"joint"})
+    default_residuals = "response"
+
+    predict = staticmethod(predict_single)
+    held_out = staticmethod(held_out_single)
+
+    @property
+    def saved_as(self) -> str:
+        return "density_glm" if self.function == "glm" else self.function
+
+    def check(self, frame: ModelFrame, model: Model) -> list[Note]:
+        if frame.response.is_censored and self.function == "glm":
+            raise InputError(f"`{frame.response.name}` is censored: use jaxglm.censored_glm.")
+        return []
+
+    def search(self, model: Model) -> Search:
+        if model.family.has_deviance:
+            return Search.of(model)
+        with tracing(f"{model.family.name}.log_density"):
+            return DensitySearch.of(model)
+
+    def solve(self, frame: ModelFrame, model: Model, like: Any = None) -> Estimate:
+        if model.family.has_deviance and (quick := solve_from_pilot(model)) is not None:
+            return quick
+        search = self.search(model)
+        estimate = search.solve()
+        if estimate.status == Status.NO_START and isinstance(search, DensitySearch):
+            what = "The derivatives of the log density are not finite"
+            if (bad := search.impossible_at_start()).any():
+                what = f"The log density is not finite in {frame.describe_rows(bad)}"
+            raise InputError(
+                f"{what} at any start that was tried for {model.family.name}. Check that it allows "
+                f"these values of `{frame.response.name}`, that the link keeps mu in its range, "
+                "and the lower=, upper= and start= of each Parameter."
+            )
+        return estimate
+
+    def refit(self, fitted: Fitted, model: Model, start: np.ndarray) -> Estimate:
+        return fitted.prepared.on(model).solve(start)
+
+    def prepare(self, fitted: Fitted) -> Any:
+        return self.search(fitted.model)
+
+    def local(self, fitted: Fitted) -> LocalModel | None:
+        """A ridge penalty moves with φ, which fast deletion cannot follow."""
+        return None if fitted.ridge else fitted.prepared.local(fitted.estimate.values)
+
+    def names(self, fitted: Fitted) -> tuple[list[str], list[str]]:
+        return list(fitted.frame.predictor.columns), free_parameters(fitted.requested)
+
+    def family_at(self, fitted: Fitted, values: np.ndarray) -> Family:
+        names, others = free_parameters(fitted.requested), values[fitted.n_coef :].tolist()
+        return fitted.requested.with_values(dict(zip(names, others, strict=False)))
+
+    def effective_df(self, fitted: Fitted) -> float:
+        count = super().effective_df(fitted)
+        return count - float(np.trace(_shrinkage(fitted))) if fitted.ridge else count
+
+    def loglik(self, fitted: Fitted) -> float:
+        if fitted.ridge:
+            return float(self.loglik_at(fitted, fitted.estimate.values[None])[0])
+        return fitted.estimate.loglik
+
+    def loglik_at(self, fitted: Fitted, estimates: np.ndarray) -> np.ndarray:
+        return fitted.prepared.loglik_at(estimates)
+
+    def scores(self, fitted: Fitted) -> np.ndarray:
+        """Each independent unit's score, all copies together, times the estimate's `root`."""
+        return fitted.prepared.scores(fitted.estimate)
+
+    def spread(self, fitted: Fitted, choice: Covariance, whole: bool = False) -> Spread:
+        root, groups = fitted.estimate.root, fitted.model.groups
+        if not choice.is_sandwich or not np.isfinite(root).all():
+            if not fitted.ridge:
+                return Spread(root)
+            # H⁻¹ (H − Λ) H⁻¹, since only the data vary from sample to sample.
+            values, vectors = np.linalg.eigh(_shrinkage(fitted))
+            return Spread(root @ (vectors * np.sqrt(np.maximum(1 - values, 0))))
+        scores, copies = self.scores(fitted), fitted.model.frequencies
+        if groups is not None:
+            copies, choice = np.ones(len(scores)), choice.by_group(groups)
+        if choice.kind == "HC1":
+            left = copies.sum() - fitted.n_parameters
+            scores = scores * np.sqrt(copies.sum() / left if left > 0 else np.nan)
+        return sandwich(choice, root, [(slice(None), scores)], copies, fitted.estimates.index)
+
+    def law(self, fitted: Fitted, rows: Rows, values: np.ndarray) -> Law:
+        eta = fitted.linear_predictor(rows, values)
+        return Law(self.family_at(fitted, values), eta[:, None], rows.weights.shape)
+
+    def notes(self, fitted: Fitted) -> list[Note]:
+        estimates, estimate, p = fitted.estimates, fitted.estimate, fitted.n_coef
+        notes, known = (
+            aliasing_notes(estimates.index[estimates.isna()].tolist()),
+            fitted.family.has_deviance,
+        )
+        if not known:
+            notes += irregular_notes(
+                fitted.status, estimates.index[estimate.infinite != 0].tolist()
+            )
+        elif fitted.status == Status.SEPARATION:
+            notes.append(Note(_separation_message(fitted), SeparationWarning))
+        elif not fitted.converged:
+            notes.append(Note(fitted.status.message, ConvergenceWarning))
+        if not fitted.converged:
+            return notes
+        if estimate.on_edge.any():
+            message = (
+                f"The maximum lies on the boundary: the fitted mean is at the end of its range in "
+                f"{fitted.frame.describe_rows(estimate.on_edge)}. Standard errors and Wald tests "
+                "do not hold there. The log link avoids this."
+            )
+            notes.append(Note(message, BoundaryWarning))
+        remark = "The other results are those of the model without it." * known
+        bound = estimates.iloc[p:][~estimate.root[p:].any(axis=1)].dropna()
+        return notes + [boundary_note(name, value, remark) for name, value in bound.items()]
+
+    def tables(self, fitted: Fitted) -> dict[str, pd.DataFrame]:
+        tables, others = {"Coefficients": fitted.coefficient_table()}, fitted.parameter_table()
+        return tables | ({"Other parameters": others} if len(others) else {})
+
+    def statistics(self, fitted: Fitted) -> dict[str, str]:
+        statistics = {
+            "Log-likelihood": number(fitted.loglik),
+            "AIC, BIC": f"{number(fitted.aic)}, {number(fitted.bic)}",
+        }
+        if fitted.can("response") and (name := fitted.family.name) in ("Gaussian", "LogNormal"):
+            label = "Residual sd" + " of log y" * (name == "LogNormal")
+            return {label: number(fitted.dispersion**0.5)} | statistics
+        return statistics
+
+    def saved(self, fitted: Fitted) -> dict[str, Any]:
+        estimate, p = fitted.estimate, fitted.n_coef
+        return {
+            "coef": estimate.values[:p],
+            "parameters": fitted.estimates.iloc[p:].to_dict(),
+            "vcov_root": estimate.root,
+            "loglik": estimate.loglik,
+            "status": str(estimate.status),
+            "infinite": estimate.infinite,
+            "on_edge": estimate.on_edge,
+        }
+
+    def restore(self, frame: ModelFrame, model: Model, saved: dict[str, Any]) -> Estimate:
+        values = np.append(saved["coef"], list(saved["parameters"].values()))
+        rest = (saved[key] for key in ("loglik", "vcov_root", "infinite", "on_edge"))
+        return Estimate(values, np.zeros_like(values), status_named(saved["status"]), *rest)
+
+    def agrees(self, fitted: Fitted) -> bool:
+        coef, share = np.nan_to_num(fitted.estimate.values[: fitted.n_coef]), 1e-6
+        share = 1e-3 if fitted.dtype == "float32" else share
+        found = self.loglik_at(fitted, fitted.estimate.values[None])[0]
+        if fitted.model.ridge is not None:
+            found -= fitted.model.ridge @ coef**2 / (2 * fitted.dispersion)
+        return bool(abs(found - fitted.estimate.loglik) <= share * (abs(found) + fitted.nobs))
+
+
+def free_parameters(family: Family) -> list[str]:
+    return ["dispersion"] * (family.dispersion is None) + [p.name for p in family.estimated]
+
+
+def _shrinkage(fitted: Fitted) -> np.ndarray:
+    """R'ΛR / φ: the penalty's share of the curvature, where all of it is the identity."""
+    root = fitted.estimate.root[: fitted.n_coef]
+    return (root.T * fitted.model.ridge) @ root / fitted.dispersion
+
+
+def _separation_message(fitted: Fitted) -> str:
+    estimate, names, p = fitted.estimate, fitted.estimates.index, fitted.n_coef
+    causes = [
+        _RUNAWAY.get((name, sign), f"{name} escapes")
+        for name, sign in zip(names[p:], estimate.infinite[p:], strict=True)
+        if sign
+    ]
+    if estimate.infinite[:p].any():
+        causes.append(
+            f"the mean runs to an end of its range in "
+            f"{fitted.frame.describe_rows(estimate.on_edge)}, as happens when a level is wholly "
+            f"censored or has only zeros. These coefficients are infinite or undetermined: "
+            f"{listing(names[:p][estimate.infinite[:p] != 0].tolist())}. Merge such levels, or "
+            "drop the term"
+        )
+    return (
+        f"The likelihood has no finite maximum: {'. Also, '.join(causes)}. The estimates and "
+        "tests only show where the search stopped."
+    )

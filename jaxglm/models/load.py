@@ -1,0 +1,69 @@
+"""Open a saved fit."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from jaxglm._runtime import double_precision
+from jaxglm.errors import InputError
+from jaxglm.models.censored import Censored
+from jaxglm.models.glm import method_for
+from jaxglm.models.intercept.normal import Normal
+from jaxglm.models.intercept.npml import NPML
+from jaxglm.models.likelihood import Likelihood
+from jaxglm.models.mixture.method import Mixture
+from jaxglm.models.robust import Robust
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.method import Method
+from jaxglm.storage import archive, files
+
+#: By the model's name in a file: its method, from the options that `Fitted.of` does not take.
+_METHODS: dict[str, Callable[..., Method]] = {
+    "censored_glm": Censored,
+    "density_glm": Likelihood,
+    "mixture": Mixture,
+    "random_intercept": Normal,
+    "random_intercept_npml": lambda distribution=None, **options: NPML.of(**options),
+    "robust_lm": Robust,
+}
+
+
+@double_precision
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fit that ``fit.save(path)`` wrote. No code from the file is run.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is not a saved fit, or comes from a newer version.
+    """
+    packed = archive.read(path)
+    try:
+        return _rebuild(files.unpack(packed)).fit
+    except InputError as error:
+        raise InputError(f"Cannot load {os.fspath(path)!r}. {error}") from error
+    except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise archive.damaged(path, error) from error
+
+
+def _rebuild(saved: files.Saved) -> Fitted:
+    options = dict(saved.options)
+    family = options.pop("family")
+    shared = {name: options.pop(name, None) for name in ("ridge", "cov", "lags")}
+    if saved.model == "glm":
+        method = method_for(saved.frame, family, **options)
+    elif saved.model in _METHODS:
+        method = _METHODS[saved.model](**options)
+    else:
+        raise InputError(
+            f"It holds a model {saved.model!r} that this version lacks. Upgrade jaxglm."
+        )
+    fitted = Fitted.of(
+        saved.frame, family, method, **shared, dtype=saved.dtype, saved=saved.estimates
+    )
+    if fitted.converged and not method.agrees(fitted):
+        raise InputError(
+            "Its estimates do not fit its model and data, so the file may have been edited. Fit "
+            "the model again."
+        )
+    return fitted

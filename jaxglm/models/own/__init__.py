@@ -1,1 +1,0 @@
-"""Models from a user's own log density."""

@@ -1,1 +1,0 @@
-"""A GLM on data that do not fit in memory."""

@@ -1,1 +1,0 @@
-"""GLMs with a quasi-likelihood, or with a variance that is estimated too."""

@@ -1,0 +1,1 @@
+"""A fitted model, and the functions that every fit has."""

@@ -1,0 +1,92 @@
+"""Named estimates with their covariance, and the Wald inference that needs nothing more."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxglm import errors
+from jaxglm._checks import check_level
+from jaxglm._runtime import lazy
+from jaxglm.engine.status import Status, is_converged
+from jaxglm.errors import InputError
+from jaxglm.families import Family
+from jaxglm.results.capabilities import Capability, refusal
+from jaxglm.results.notes import Note
+
+
+class Estimates:
+    """The attributes are given to the constructor, or else a subclass computes them.
+
+    Attributes
+    ----------
+    estimates : Series
+        All of them by name, the `n_coef` coefficients first.
+    covariance : (P, P) array
+        The one behind the reported standard errors.
+    df_tests : float
+        Degrees of freedom of t and F tests; infinite for z and χ².
+    dtype : str
+        The precision of the search.
+    """
+
+    family: Family
+    status: Status
+    nobs: Any
+    estimates: pd.Series
+    covariance: np.ndarray
+    n_coef: int
+    df_tests: float
+    notes: Sequence[Note]
+    traits: frozenset[str] = frozenset()
+    dtype: str = "float64"
+
+    def __init__(self, **attributes: Any) -> None:
+        vars(self).update(attributes)
+
+    @property
+    def converged(self) -> bool:
+        return bool(is_converged(self.status))
+
+    @lazy
+    def se(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.covariance)), self.estimates.index, name="se")
+
+    def can(self, capability: Capability) -> bool:
+        return refusal(self.traits, capability) is None
+
+    def require(self, capability: Capability, context: str = "") -> None:
+        """Refuse with the reason, after the sentence `context`, unless the fit has this."""
+        if reason := refusal(self.traits, capability):
+            raise InputError(f"{context} {reason}".strip())
+
+    def tests(self, estimates: pd.Series, se: Any, df: float) -> pd.DataFrame:
+        """A table of estimates with their Wald tests and 95% intervals, where those hold."""
+        values, se = estimates.to_numpy(), np.asarray(se)
+        table = {"estimate": values, "se": se}
+        if self.can("wald"):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratio, margin = values / se, critical_value(0.95, df) * se
+            table |= {"z" if np.isinf(df) else "t": ratio, "p": 2 * special.stdtr(df, -abs(ratio))}
+            table |= {"2.5%": values - margin, "97.5%": values + margin}
+        return pd.DataFrame(table, estimates.index)
+
+    def coefficient_table(self) -> pd.DataFrame:
+        p = self.n_coef
+        return self.tests(self.estimates.iloc[:p], self.se.iloc[:p], self.df_tests)
+
+    def parameter_table(self) -> pd.DataFrame:
+        return pd.DataFrame({"estimate": self.estimates, "se": self.se}).iloc[self.n_coef :]
+
+    def warn(self) -> None:
+        for note in self.notes:
+            if note.category is not None:
+                errors.warn(note.message, note.category)
+
+
+def critical_value(level: float, df: float) -> float:
+    """The quantile of t, or of the normal if `df` is infinite, for a two-sided interval."""
+    check_level(level, 0.95)
+    return float(special.stdtrit(df, (1 + level) / 2))

@@ -1,0 +1,358 @@
+"""The result of fitting any model. Subclasses add extras, and override no function of a fit."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm._checks import check_choice
+from jaxglm._runtime import double_precision
+from jaxglm.engine.status import Status
+from jaxglm.errors import FitWarning, InputError, warn
+from jaxglm.families import Family
+from jaxglm.results.capabilities import Capability
+from jaxglm.results.censoring import censor, describe_bounds, limits_of
+from jaxglm.results.covariance import Covariance
+from jaxglm.results.estimates import Estimates, critical_value
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.quantity import LIMITED
+from jaxglm.results.residuals import residuals_of
+from jaxglm.results.rows import Request
+from jaxglm.results.summary import Summary, number
+
+
+def _read(name: str, doc: str) -> Any:
+    return property(double_precision(lambda self: getattr(self._fitted, name)), doc=doc)
+
+
+class Result:
+    """Immutable estimates with their Wald inference."""
+
+    _fitted: Any
+
+    def __init__(self, fitted: Estimates) -> None:
+        vars(self)["_fitted"] = fitted
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A fit cannot be changed; fit the model again to get another {name}.")
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    family: Family = _read("family", "The family, with the estimated parameters filled in.")
+    status: Status = _read("status", "How the search ended.")
+    converged: bool = _read(
+        "converged",
+        "Whether a maximum was reached, be it on a boundary or without aliased columns.",
+    )
+    nobs: float = _read("nobs", "The number of rows used, counting their frequencies.")
+    df_resid: float = _read(
+        "df_resid",
+        "`nobs` less a GLM's coefficients, or less the parameters of all kinds of another model.",
+    )
+    deviance: float = _read(
+        "deviance", "A GLM's deviance; −2 `loglik` where there is no saturated fit to measure from."
+    )
+    dispersion: Any = _read(
+        "dispersion",
+        "φ. Where it is free: a GLM's Pearson X² / `df_resid`, and else by maximum likelihood.",
+    )
+
+    @property
+    def coef(self) -> Any:
+        """The coefficients, by design column; NaN where one is aliased."""
+        return self._fitted.estimates.iloc[: self._fitted.n_coef].rename("coef").copy()
+
+    @property
+    def se(self) -> Any:
+        """The coefficients' standard errors."""
+        return self._fitted.se.iloc[: self._fitted.n_coef].copy()
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided Wald p-values of the coefficients."""
+        self._fitted.require("wald")
+        return self._fitted.coefficient_table()["p"]
+
+    @property
+    def family_params(self) -> pd.DataFrame:
+        """The estimated parameters other than the coefficients, with their standard errors."""
+        return self._fitted.parameter_table()
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals for the coefficients. `jaxglm.profile` gives likelihood intervals."""
+        fitted = self._fitted
+        fitted.require("wald")
+        margin = critical_value(level, fitted.df_tests) * fitted.se
+        ends = {"lower": fitted.estimates - margin, "upper": fitted.estimates + margin}
+        return pd.DataFrame(ends).iloc[: fitted.n_coef]
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+
+class Fit(Result):
+    """A fitted model, with the data behind it.
+
+    Whatever is indexed like the data has a row for every row of it, and NaN in those not used.
+    """
+
+    _fitted: Fitted
+
+    def __repr__(self) -> str:
+        model = self.formula or "from arrays"
+        return f"<{type(self).__name__} {model}; {self.family!r}; {self.status}>"
+
+    loglik: float = _read(
+        "loglik", "The full log-likelihood, at the maximum-likelihood φ; NaN where there is none."
+    )
+    eql: float = _read("eql", "The extended quasi-likelihood of a quasi family; else NaN.")
+    aic: float = _read("aic", "−2 `loglik` + 2 k, where k counts every estimated parameter.")
+    bic: float = _read("bic", "−2 `loglik` + k log `nobs`.")
+    null_deviance: float = _read(
+        "null_deviance", "`deviance` with only the offset, and the intercept if the model has one."
+    )
+    ridge: float = _read("ridge", "λ, the weight of the penalty; 0 without one.")
+
+    @property
+    def formula(self) -> str | None:
+        return self._fitted.frame.formula
+
+    @property
+    def effective_df(self) -> float:
+        """The number of coefficients that are not aliased, less what a penalty takes."""
+        return self._fitted.effective_df
+
+    @property
+    def fitted(self) -> pd.Series:
+        """What `predict` gives for the fit's own rows by default, indexed like the data."""
+        return self._fitted.frame.expand(self._fitted.fitted_values, name="fitted")
+
+    @double_precision
+    def vcov(
+        self, kind: str | None = None, *, cluster: Any = None, lags: int | None = None
+    ) -> pd.DataFrame:
+        """The covariance of the estimates.
+
+        Parameters
+        ----------
+        kind : str, optional
+            By default, the coefficients' covariance behind `se`. "expected" and "observed" invert
+            that information, and also cover the other parameters. "HC0" to "HC3", "cluster" and
+            "newey-west" are sandwiches for the coefficients. Where the model has groups, their
+            units are the groups.
+        cluster : column name or array, optional
+            Implies ``kind="cluster"``, which is scaled by G / (G − 1) for G clusters.
+        lags : int, optional
+            For "newey-west"; by default ⌊4 (n / 100)^(2/9)⌋.
+        """
+        fitted, frame = self._fitted, self._fitted.frame
+        choice, names = fitted.cov, fitted.estimates.index
+        if cluster is not None or lags is not None or kind not in (None, choice.kind):
+            labels = None if cluster is None else frame.column(cluster, "cluster")
+            choice = Covariance.checked(frame, kind, labels, lags, choice.kind)
+        fitted.check_covariance(choice, named=kind is not None)
+        whole = kind is not None and not choice.is_sandwich
+        matrix, names = fitted.covariance, names[: None if whole else fitted.n_coef]
+        if whole or choice is not fitted.cov:
+            root, notes = fitted.method.spread(fitted, choice, whole)
+            matrix = fitted.covariance_from(root)
+            for message, category in notes:
+                warn(message, category or FitWarning)
+        return pd.DataFrame(matrix[: len(names), : len(names)], names, names, copy=True)
+
+    @double_precision
+    def residuals(
+        self, kind: str | None = None, *, standardized: bool = False, seed: int | None = 0
+    ) -> pd.Series:
+        """Residuals, indexed like the data. Those of a row with a frequency are one copy's.
+
+        Parameters
+        ----------
+        kind : {"deviance", "pearson", "response", "working", "anscombe", "quantile"}
+            By default "deviance" for a GLM, "response" for a family of your own, and else
+            "quantile". Quantile residuals are independent and standard normal if the model holds.
+            The others are taken at a group's predicted intercept.
+        standardized : bool
+            Divide a GLM's deviance, Pearson or Anscombe residuals by √(φ (1 − h)).
+        seed : int or None
+            For the randomization of quantile residuals of counts, censored rows and groups.
+        """
+        fitted = self._fitted
+        kind = fitted.method.default_residuals if kind is None else kind
+        return fitted.frame.expand(residuals_of(fitted, kind, standardized, seed), name=kind)
+
+    @double_precision
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        kind: str | None = None,
+        scale: str = "response",
+        interval: str | None = None,
+        level: float = 0.95,
+        left: Any = None,
+        right: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+    ) -> Any:
+        """Predict for new rows, or for the fit's own.
+
+        Parameters
+        ----------
+        kind : str, optional
+            The first of each model is its default.
+
+            - Censored: "latent", the mean without censoring; its "median"; "observed", the mean
+              of what is recorded; "uncensored", the mean given that the value is not censored;
+              "censoring", the probability that it is.
+            - Random intercept: "conditional" on the group's predicted intercept, "marginal" over
+              the intercepts, or "typical", at an intercept of 0. A new row of a model without
+              groups has only a marginal mean.
+            - Mixture: "marginal", the mean over the components; or a column for each of them, with
+              its mean ("components"), or its probability before ("membership") or after
+              ("posterior") the response is seen.
+        scale : {"response", "link", "mean"}
+            For a GLM, "response" is the inverse link: the mean, or for `LogNormal` the median.
+        interval : {None, "confidence", "prediction"}
+            For the predicted quantity, or for a new response before any censoring.
+        left, right : number, column name or array, optional
+            The limits of censoring, by default those of the formula. Infinity means none.
+        offset, weights : column name or array, optional
+            For the new rows, where the fit's own columns do not supply them. Weights are the
+            precisions or trials of a prediction interval.
+
+        Returns
+        -------
+        Series, or with an interval a DataFrame of `estimate`, its `se`, `lower` and `upper`.
+        """
+        fitted = self._fitted
+        request = request_for(fitted, kind, scale, interval, level, left, right)
+        plain = fitted.glm is not None and interval != "prediction" and scale != "mean"
+        rows = fitted.rows(data, offset, weights, extras=not plain)
+        estimate, name, se, ends = fitted.method.predict(fitted, rows, request)
+        if interval is not None:
+            estimate, name = (
+                np.column_stack([estimate, se, *ends]),
+                ["estimate", "se", "lower", "upper"],
+            )
+        return rows.source.expand(estimate, **{"name" if estimate.ndim == 1 else "columns": name})
+
+    @double_precision
+    def simulate(
+        self, n: int = 1, *, seed: int | None = None, left: Any = None, right: Any = None
+    ) -> pd.DataFrame:
+        """Draw `n` new responses for each row, as columns, with new intercepts or components.
+
+        Binomial draws are proportions. Censored values are recorded at their limit. The limits are
+        as in `predict`; ``left=-np.inf, right=np.inf`` gives latent responses.
+        """
+        fitted, frame = self._fitted, self._fitted.frame
+        fitted.require("distribution")
+        limited = frame.response.is_censored or left is not None or right is not None
+        limits = limits_of(frame, self.family, frame, frame.data, left, right) if limited else ()
+        draws = fitted.method.draw(fitted, n, seed)
+        draws = censor(draws, *limits) if limits else draws
+        return frame.expand(draws, columns=range(draws.shape[1]))
+
+    @double_precision
+    def summary(self) -> Summary:
+        """The estimates, their tests and the fit's statistics, for a terminal or a notebook."""
+        fitted, method = self._fitted, self._fitted.method
+        facts = _facts(fitted) if fitted.can("response") else {}
+        facts |= {"Standard errors": str(fitted.cov)}
+        facts = {label: text for label, text in (facts | method.facts(fitted)).items() if text}
+        facts |= (
+            {"Standard errors": facts.pop("Standard errors")} if "Standard errors" in facts else {}
+        )
+        notes = [note.message for note in fitted.notes]
+        return Summary(method.title, facts, method.tables(fitted), method.statistics(fitted), notes)
+
+    @double_precision
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file that `jaxglm.load` opens.
+
+        `path` is replaced only once the new file is complete. The file holds every row of the
+        columns that the model uses. A fit that depends on code of the caller's is refused.
+        """
+        from jaxglm.storage.files import Saved, write
+
+        fitted, method = self._fitted, self._fitted.method
+        fitted.require("save")
+        estimates = method.saved(fitted)
+        write(path, Saved(method.saved_as, fitted.frame, fitted.options, estimates, fitted.dtype))
+
+
+def request_for(
+    fitted: Fitted, kind: Any, scale: str, interval: Any, level: float, left: Any, right: Any
+) -> Request:
+    fitted.require("response")
+    kinds = fitted.method.prediction_kinds
+    if kind is not None and kinds == (None,):
+        raise InputError(
+            "kind= is for censored fits, mixtures and random intercepts. Leave it out."
+        )
+    has_median = fitted.family.name in ("LogNormal", "Gaussian")
+    kind = kinds[0] if kind is None else kind
+    check_choice("kind", kind, [name for name in kinds if has_median or name != "median"])
+    check_choice("scale", scale, ["response", "link", "mean"])
+    check_choice("interval", interval, [None, "confidence", "prediction"])
+    if kind not in LIMITED and not (left is None and right is None):
+        raise InputError("Limits do not affect this prediction. Choose another kind=.")
+    if interval is None:
+        return Request(kind, scale, None, np.nan, left, right)
+    if interval == "prediction":
+        if scale == "link":
+            raise InputError("A prediction interval is for a response: use scale='response'.")
+        fitted.require("prediction interval")
+        fitted.require("distribution")
+    fitted.require("wald")
+    return Request(kind, scale, interval, critical_value(level, fitted.df_tests), left, right)
+
+
+def _facts(fitted: Fitted) -> dict[str, str]:
+    frame = fitted.frame
+    rows = [f"{int(frame.used.sum()):,} used"]
+    if fitted.nobs != frame.used.sum():
+        rows.append(f"standing for {number(fitted.nobs)} observations")
+    if frame.n_missing:
+        rows.append(f"{frame.n_missing:,} dropped for missing values")
+    if frame.n_zero_weight:
+        rows.append(f"{frame.n_zero_weight:,} left out with weight 0")
+    facts = {} if frame.formula is None else {"Formula": frame.formula}
+    if frame.response.modelled_level is not None:
+        facts["Modelled"] = f"P({frame.response.name} = {frame.response.modelled_level})"
+    family = f"{fitted.family.name}, {fitted.family.link.name} link"
+    facts |= {"Family": family, "Rows": ", ".join(rows), "Status": str(fitted.status)}
+    if frame.response.is_censored:
+        facts["Response"] = describe_bounds(fitted.bounds, frame.frequencies)
+    if fitted.ridge:
+        left = number(fitted.effective_df, 4)
+        facts["Ridge"] = f"{number(fitted.ridge)}, leaving {left} effective df"
+    return facts
+
+
+def fitted_of(fit: Any, *needs: Capability) -> Fitted:
+    """What a function of a fit works from, once it is sure to be a fit with these capabilities."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected a fit, such as jaxglm.glm returns, not a {type(fit).__name__}.")
+    for capability in needs:
+        fit._fitted.require(capability)
+    return fit._fitted
+
+
+def converged_of(fit: Any, purpose: str, *needs: Capability) -> Fitted:
+    """`fitted_of` a fit that converged. `purpose` ends the sentence "There is no estimate …"."""
+    if not (fitted := fitted_of(fit, *needs)).converged:
+        raise InputError(
+            f"The fit has the status '{fit.status}', so there is no estimate {purpose}. "
+            f"{fit.status.message} See the notes in its summary."
+        )
+    return fitted
+
+
+def announced(fitted: Fitted) -> Any:
+    """The public fit, after its warnings."""
+    fitted.warn()
+    return fitted.fit

@@ -1,0 +1,175 @@
+"""What a kind of model supplies, so that every function of a fit works on it."""
+
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.engine.estimate import Estimate, LocalModel
+from jaxglm.engine.model import Model
+from jaxglm.families import Family
+from jaxglm.formula import ModelFrame
+from jaxglm.results.covariance import Covariance, Spread
+from jaxglm.results.glm import GLM
+from jaxglm.results.law import Law
+from jaxglm.results.notes import Note
+from jaxglm.results.rows import Prediction, Request, Rows
+
+
+@dataclass(frozen=True)
+class Method:
+    """An estimator with its conventions. Its fields are the options of the call.
+
+    Most hooks take the `Fitted` that holds the method. None is a function of a fit: those are
+    written once, from these. `models.deviance.Deviance` and `models.likelihood.Likelihood` fill
+    them all in, and a new model changes a few.
+    """
+
+    #: The fitting function.
+    function: ClassVar[str]
+    title: ClassVar[str]
+    #: The public class of the result, which may add extras to `Fit`.
+    result: ClassVar[type]
+    #: See `capabilities`.
+    traits: ClassVar[frozenset[str]] = frozenset()
+    default_cov: ClassVar[str] = "observed"
+    #: The kinds of prediction and of residuals; the first of each is the default.
+    prediction_kinds: ClassVar[tuple[str | None, ...]] = (None,)
+    default_residuals: ClassVar[str] = "quantile"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `function` that lead to this method."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        """What two fits must share for their likelihood ratio to be a test."""
+        return {}
+
+    # Estimation.
+
+    def check(self, frame: ModelFrame, model: Model) -> list[Note]:
+        """Refuse input that this method cannot fit, and note what is doubtful about it."""
+        return []
+
+    def solve(self, frame: ModelFrame, model: Model, like: Any = None) -> Estimate:
+        """The estimate from scratch. `like` may be a `Fitted` with other terms on these rows."""
+        raise NotImplementedError
+
+    def refit(self, fitted: Any, model: Model, start: np.ndarray) -> Estimate:
+        """The estimate of a changed model that lies next to `start`."""
+        raise NotImplementedError
+
+    def prepare(self, fitted: Any) -> Any:
+        """Whatever the other hooks share, as `Fitted.prepared`."""
+
+    def local(self, fitted: Any) -> LocalModel | None:
+        """The estimate as a smooth minimum, where it is one."""
+        return None
+
+    def exact(self) -> Self:
+        """This method without any Monte Carlo error."""
+        return self
+
+    # The estimates.
+
+    def names(self, fitted: Any) -> tuple[list[str], list[str]]:
+        """Those of the coefficients, and of the other estimates."""
+        raise NotImplementedError
+
+    def family_at(self, fitted: Any, values: np.ndarray) -> Family:
+        """The family with its parameters taken from these estimates."""
+        raise NotImplementedError
+
+    def effective_df(self, fitted: Any) -> float:
+        return int(np.sum(~np.isnan(fitted.estimate.values[: fitted.n_coef])))
+
+    def hidden_parameters(self, fitted: Any) -> float:
+        """How many more parameters count in the AIC than there are estimates."""
+        return 0
+
+    def glm(self, fitted: Any) -> GLM | None:
+        return None
+
+    def loglik(self, fitted: Any) -> float:
+        return fitted.estimate.loglik
+
+    def penalized_loglik(self, fitted: Any) -> float:
+        """What the estimate maximises, if that is the log-likelihood plus a penalty for tests."""
+        return np.nan
+
+    def eql(self, fitted: Any) -> float:
+        return np.nan
+
+    def loglik_at(self, fitted: Any, estimates: np.ndarray) -> np.ndarray:
+        """The log-likelihood of all rows at each row of the (m, P) array `estimates`."""
+        return np.full(len(estimates), np.nan)
+
+    def null_deviance(self, fitted: Any) -> float:
+        null = fitted.with_frame(fitted.frame.with_terms())
+        return null.deviance if null.converged else np.nan
+
+    def spread(self, fitted: Any, choice: Covariance, whole: bool = False) -> Spread:
+        """The covariance of all estimates: as reported, or the `whole` inverse information."""
+        raise NotImplementedError
+
+    # The rows.
+
+    def law(self, fitted: Any, rows: Rows, values: np.ndarray) -> Law:
+        """The distribution of each row on its own, at these estimates."""
+        raise NotImplementedError
+
+    def posterior(self, fitted: Any, values: np.ndarray) -> Any:
+        """What the responses say about whatever is latent."""
+
+    def residual_law(self, fitted: Any, seed: int | None) -> Law:
+        """A law under which the rows' quantile residuals are independent."""
+        return fitted.law
+
+    def centre(self, fitted: Any) -> np.ndarray | None:
+        """Each row's own linear predictor, where it has a single one."""
+        return fitted.eta
+
+    def draw(self, fitted: Any, count: int, seed: int | None) -> np.ndarray:
+        """(n, count) responses before any censoring."""
+        return fitted.law.draw(count, seed, fitted.model.groups)[0]
+
+    def predict(self, fitted: Any, rows: Rows, request: Request) -> Prediction:
+        raise NotImplementedError
+
+    def held_out(self, fitted: Any, estimates: np.ndarray, fold: np.ndarray) -> dict[str, Any]:
+        """Each row's `prediction` and one copy's losses, at its fold's row of `estimates`."""
+        raise NotImplementedError
+
+    # Words.
+
+    def notes(self, fitted: Any) -> list[Note]:
+        raise NotImplementedError
+
+    def facts(self, fitted: Any) -> dict[str, str]:
+        """Lines for the head of the summary, after those that all fits have."""
+        return {}
+
+    def tables(self, fitted: Any) -> dict[str, pd.DataFrame]:
+        raise NotImplementedError
+
+    def statistics(self, fitted: Any) -> dict[str, str]:
+        raise NotImplementedError
+
+    # Saving. The keys and scales of these dicts are a promise for ever.
+
+    @property
+    def saved_as(self) -> str:
+        return self.function
+
+    def saved(self, fitted: Any) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def restore(self, frame: ModelFrame, model: Model, saved: dict[str, Any]) -> Estimate:
+        raise NotImplementedError
+
+    def agrees(self, fitted: Any) -> bool:
+        """Whether restored estimates belong to the model that they were restored for."""
+        raise NotImplementedError

@@ -1,0 +1,120 @@
+"""Predictions of a model that gives each row a single distribution."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxglm.engine import elementwise, intervals
+from jaxglm.engine.blocks import block_size
+from jaxglm.engine.rowwise import squared_norms
+from jaxglm.errors import FitWarning, InputError, warn
+from jaxglm.results.censoring import limits_of
+from jaxglm.results.fitted import Fitted
+from jaxglm.results.law import Law
+from jaxglm.results.quantity import KINDS, LIMITED, Quantity, Setting, standard_errors
+from jaxglm.results.rows import Prediction, Request, Rows
+
+
+def predict_single(fitted: Fitted, rows: Rows, request: Request) -> Prediction:
+    """The linear predictor, the inverse link, or a `Quantity` if the request names one."""
+    kind, scale, interval, critical = request[:4]
+    family, eta = fitted.family, fitted.linear_predictor(rows, fitted.estimate.values)
+    if kind in LIMITED and (scale == "link" or interval == "prediction"):
+        raise InputError("The link scale and prediction intervals go with kind='latent' only.")
+    name = "prediction" if kind is None else "linear predictor" if scale == "link" else KINDS[kind]
+    if kind is None and not family.mean_is_inverse_link:
+        kind = "latent" if scale == "mean" else None
+        name = "median" if scale == "response" and family.name == "LogNormal" else name
+    differs = kind == "latent" and not family.mean_is_inverse_link
+    if scale != "link" and (kind in LIMITED or differs or interval == "prediction"):
+        rows.check_weights(fitted.frame)
+    if kind is not None or interval == "prediction":
+        law = fitted.method.law(fitted, rows, fitted.estimate.values)
+    if kind is not None:
+        setting = setting_of(fitted, rows, request._replace(kind=kind), law.weights)
+        quantity, root = quantity_of(fitted, law, kind)
+
+    if scale == "link":
+        estimate, slope = eta, 1.0
+    else:
+        estimate, slope = elementwise.mean_and_slope(family, eta)
+        if rows.data is not None:
+            warn_of_invalid(fitted, rows, estimate[:, None])
+        estimate = estimate if kind is None else quantity.values(eta, setting)
+    if interval is None:
+        return Prediction(estimate, name)
+
+    # From a root of the covariance, since x'Cx itself would cancel for columns far from 0.
+    link_se = np.sqrt(squared_norms(rows.design, fitted.root[: fitted.n_coef]))
+    se = np.abs(slope) * link_se
+    if kind is not None and scale != "link":
+        se = standard_errors(rows.design, quantity.slopes(eta, setting), root)
+    if scale == "link":
+        ends: Any = eta - critical * se, eta + critical * se
+    elif interval == "prediction":
+        ends = _prediction_interval(fitted, law.whole(), link_se, critical)
+    elif kind is None:
+        ends = intervals.confidence_interval(family, eta, critical * link_se)
+    else:
+        ends = quantity.interval(estimate, critical * se, setting)
+    return Prediction(estimate, name, se, ends)
+
+
+def quantity_of(fitted: Fitted, law: Law, kind: str) -> tuple[Quantity, np.ndarray]:
+    """A kind of prediction, and a root of the covariance of the parameters that it takes."""
+    p, root = fitted.n_coef, fitted.root
+    if fitted.glm is None:
+        return Quantity(law.family, kind, tuple(fitted.estimates.index[p:])), root
+    # Pearson's φ is independent of the coefficients, and about φ χ² / df.
+    spread = fitted.dispersion * np.sqrt(2 / fitted.df_tests)
+    root = np.block([[root[:p], np.zeros((p, 1))], [np.zeros(root.shape[1]), spread]])
+    return Quantity(law.family, kind, ("dispersion",)), root
+
+
+def setting_of(fitted: Fitted, rows: Rows, request: Request, weights: np.ndarray) -> Setting:
+    if request.kind not in LIMITED:
+        return Setting(weights, 0.0, 0.0)
+    frame = fitted.frame
+    table = frame.data if rows.data is None else rows.data
+    limits = limits_of(frame, fitted.family, rows.source, table, request.left, request.right)
+    return Setting(weights, *limits)
+
+
+def warn_of_invalid(fitted: Fitted, rows: Rows, means: np.ndarray) -> None:
+    """`means` has a column for each component."""
+    family, support = fitted.family, fitted.family.support
+    valid = (means > support.lower - 1e-9) & (means <= support.upper + 1e-9)
+    if (invalid := ~valid.all(axis=1)).any() and family.has_deviance:
+        message = (
+            f"The {family.link.name} link gives no valid mean in "
+            f"{rows.source.describe_rows(invalid)}: it is not {support.description} there. The "
+            "model does not reach that far."
+        )
+        warn(message, FitWarning)
+
+
+def held_out_single(fitted: Fitted, estimates: np.ndarray, fold: np.ndarray) -> dict[str, Any]:
+    """See `Method.held_out`. A plugged-in φ is not among the estimates, and gives no log loss."""
+    model, p, glm = fitted.model, fitted.n_coef, fitted.glm
+    design, eta, size = fitted.frame.predictor.design, fitted.frame.offset.copy(), block_size(p)
+    for rows in (slice(start, start + size) for start in range(0, model.n, size)):
+        eta[rows] += np.einsum("ij,ij->i", design.take(rows).to_numpy(), estimates[fold[rows], :p])
+    names = ["dispersion"] * (glm is None and model.family.dispersion is None)
+    names += [parameter.name for parameter in model.family.estimated]
+    values = {name: estimates[fold, k, None] for k, name in enumerate(names, p)}
+    law = Law(model.family.with_values(values), eta[:, None], model.weights.shape)
+    mean = fitted.method.prediction_kinds[0] is not None
+    table = {"prediction": law.mean() if mean else elementwise.mean(fitted.family, eta)}
+    if glm is not None:
+        table["deviance"] = glm.weights * elementwise.unit_deviance(fitted.family, glm.y, eta)
+    if model.family.has_likelihood and law.family.dispersion is not None:
+        table["log_loss"] = -model.weights.multipliers * law.log_cells(model.bounds)[:, 0]
+    return table
+
+
+def _prediction_interval(fitted: Fitted, law: Law, se: np.ndarray, critical: float) -> Any:
+    eta, phi = law.eta[:, 0], law.family.dispersion
+    if fitted.glm is not None and fitted.glm.is_linear:
+        margin = critical * np.sqrt(se**2 + phi / law.weights)
+        return eta - margin, eta + margin
+    return intervals.prediction_interval(fitted.family, eta, se, law.weights, phi, critical)

@@ -1,0 +1,102 @@
+"""Refit a model with other counts of its rows, or other responses, by the cheapest route."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxglm._runtime import progress
+from jaxglm.engine import lanes
+from jaxglm.engine.basis import working_design
+from jaxglm.engine.batches import FEWEST_LANES, height_for, run_lanes, suits_lanes
+from jaxglm.engine.deletion import gears
+from jaxglm.engine.estimate import Refit
+from jaxglm.engine.model import Model
+from jaxglm.engine.roots import block_diagonal
+from jaxglm.engine.rowwise import fetch
+from jaxglm.engine.status import Status, is_converged
+from jaxglm.results.fitted import Fitted
+
+
+class Refits(NamedTuple):
+    """m refits: their (m, P) `estimates`, as far as the search came, and each one's `status`."""
+
+    estimates: np.ndarray
+    status: np.ndarray
+
+    @property
+    def found(self) -> np.ndarray:
+        """The estimates, with NaN for the refits that have no maximum."""
+        return np.where(is_converged(self.status)[:, None], self.estimates, np.nan)
+
+
+def refit(fitted: Fitted, model: Model, start: np.ndarray | None = None) -> Refit:
+    """The full solver on a changed model, from `start` or from the fit's estimates."""
+    own = fitted.estimate.values
+    values, error, status = fitted.method.refit(fitted, model, own if start is None else start)[:3]
+    lost = np.isnan(values).sum() > np.isnan(own).sum() and status <= Status.SEPARATION
+    return Refit(values, error, Status.SINGULAR if lost else status)
+
+
+def without_row(fitted: Fitted, row: int, start: np.ndarray | None) -> Refit:
+    return refit(fitted, fitted.model.resampled(np.arange(fitted.model.n) != row), start)
+
+
+def delete_each(fitted: Fitted, rows: np.ndarray, se: np.ndarray, tol: float) -> gears.Deletions:
+    """The refit without each of `rows`, to `tol` of the standard errors `se`."""
+    return gears.delete_each(fitted.local, lambda *at: without_row(fitted, *at), rows, se, tol)
+
+
+def refit_each(
+    fitted: Fitted,
+    changed: Callable[[int], Model],
+    count: int,
+    description: str,
+    field: str = "frequencies",
+) -> Refits:
+    """Refit the models ``changed(0)``, ``changed(1)``, …, side by side where that is quicker.
+
+    A GLM's must differ from the fit's own in the `field` of their rows alone. `changed` must give
+    the same model whenever it is asked.
+    """
+    refits = Refits(np.full((count, len(fitted.estimates)), np.nan), np.zeros(count, np.int32))
+    waiting = np.arange(count)
+    with progress(count, description, "fits") as advance:
+        if count >= FEWEST_LANES and fitted.is_plain_glm and suits_lanes(fitted.requested):
+            found = _in_lanes(fitted, changed, field, count, advance)
+            refits, waiting = Refits(found.estimates, found.status), np.flatnonzero(~found.settled)
+        for k in waiting.tolist():
+            refits.estimates[k], _, refits.status[k] = refit(fitted, changed(k))
+            advance(1)
+    return refits
+
+
+def _in_lanes(
+    fitted: Fitted,
+    changed: Callable[[int], Model],
+    field: str,
+    count: int,
+    advance: Callable[[int], object],
+) -> lanes.Lanes:
+    """The refits in the fit's working coordinates, which are well conditioned already."""
+    model, working, p = fitted.model, fitted.estimate.record._working, fitted.n_coef
+    height, free = min(height_for(model.n), len(model.rows.y)), working.basis.free
+    shared = {name: getattr(model.rows, name) for name in ("y", "weights", "frequencies", "offset")}
+    shared["design"] = fetch(working_design(working.basis, model.design))
+    shared = jax.tree.map(lambda a: a[:height], shared)
+    del shared[field]
+
+    def own(chunk: np.ndarray) -> dict[str, Any]:
+        return {field: np.array([getattr(changed(k).rows, field)[:height] for k in chunk.tolist()])}
+
+    common = lanes.Model(model.family, free, np.zeros(p, bool), working.theta)
+    found = run_lanes(common, shared, own, np.arange(count), height, advance)
+    complete = ~np.isnan(found.estimates[:, :p][:, free]).any(axis=1)
+    advance(-int(np.sum(found.settled & ~complete)))
+    transform = block_diagonal(working.basis.transform, np.eye(len(working.theta) - p))
+    estimates = np.nan_to_num(found.estimates, posinf=0, neginf=0) @ transform.T
+    estimates[:, :p][:, ~free] = np.nan
+    status = found.status.astype(np.int32)
+    status[(status == Status.CONVERGED) & ~free.all()] = Status.ALIASED
+    return found._replace(estimates=estimates, status=status, settled=found.settled & complete)
