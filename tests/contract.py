@@ -1,0 +1,260 @@
+"""Every model and every function of a fit. Running this module rewrites docs/models.md's table.
+
+Each function checks what it got against something else that the fit says.
+"""
+
+import functools
+import pickle
+import re
+import tempfile
+import warnings
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxglm as jg
+
+DOCS = Path(__file__).parent.parent / "docs"
+PAGE, MARK = DOCS / "models.md", "<!-- table -->\n"
+
+
+def simulated(n=72):
+    rng = np.random.default_rng(3)
+    x, z, group = rng.normal(size=n), rng.normal(size=n), np.arange(n) % 12
+    eta, shift = 0.6 + 0.5 * x, rng.normal(size=12)[group]
+    columns = {
+        "y": 4 + eta + rng.normal(size=n) * np.exp(0.3 * z),
+        "count": rng.poisson(np.exp(1 + eta) * rng.gamma(3, 1 / 3, n)),
+        "amount": np.exp(eta) * rng.gamma(4, 1 / 4, n),
+        "event": 1 * (rng.logistic(size=n) < 2 * eta - 1),
+        "nested": eta + 2 * shift + rng.normal(size=n),
+        "split": eta + 6 * (group % 2) + rng.normal(size=n),
+        "peak": eta + rng.gumbel(size=n),
+    }
+    return pd.DataFrame(columns | {"x": x, "z": z, "g": group, "u": rng.normal(size=n)})
+
+
+DATA = simulated()
+
+
+def example_family():
+    """The one that the contributing page defines."""
+    code = re.search(r"```python\n(.*?)```", (DOCS / "contributing.md").read_text("utf-8"), re.S)[1]
+    exec(code, names := {"__name__": __name__})
+    globals()["Gumbel"] = names["Gumbel"]  # Where pickle looks for it.
+    return names["Gumbel"]()
+
+
+def normal_line(p, row):
+    return jax.scipy.stats.norm.logpdf(row["y"], p["a"] + p["x"] * row["x"], jax.numpy.exp(p["s"]))
+
+
+def glm(response, family="gaussian", **options):
+    return lambda data: jg.glm(f"{response} ~ x + z", data, family, **options)
+
+
+MODELS = {
+    "GLM": glm("count", "poisson"),
+    "Linear": glm("y"),
+    "Negative binomial": glm("count", jg.NegativeBinomial()),
+    "Tweedie": glm("amount", jg.Tweedie()),
+    "Quasi": glm("amount", jg.Quasi(jg.PowerVariance())),
+    "Dispersion formula": glm("y", dispersion_formula="~ z"),
+    "Own family": lambda data: jg.glm("peak ~ x + z", data, own_family()),
+    "Ridge": glm("count", "poisson", ridge=2.0),
+    "Ridge with dispersion formula": glm("y", dispersion_formula="~ z", ridge=2.0),
+    "Firth": glm("event", "binomial", firth=True),
+    "Robust": lambda data: jg.robust_lm("y ~ x + z", data),
+    "Censored": lambda data: jg.censored_glm("censored(y, left=4) ~ x + z", data),
+    "Censored with ridge": lambda data: jg.censored_glm(
+        "censored(y, left=4) ~ x + z", data, ridge=2.0
+    ),
+    "Random intercept": lambda data: jg.random_intercept("nested ~ x + z", data, group="g"),
+    "NPML": lambda data: jg.random_intercept(
+        "split ~ x + z", data, group="g", distribution="npml", starts=3
+    ),
+    "Mixture": lambda data: jg.mixture("split ~ x + z", data, varying="~ 1", starts=3),
+    "mle": lambda data: jg.mle(normal_line, {"a": 0.0, "x": 0.0, "s": 0.0}, data),
+}
+own_family = functools.cache(example_family)
+
+
+@functools.cache
+def fitted(model):
+    return MODELS[model](DATA)
+
+
+def slope(fit):
+    """The coefficient of x and its standard error."""
+    return np.ravel(fit.coef.loc["x"])[0], np.ravel(fit.se.loc["x"])[0]
+
+
+def summary(fit, make):
+    assert f"{slope(fit)[0]:.6g}" in str(fit.summary()) and "<table" in fit._repr_html_()
+
+
+def wald(fit, make):
+    (estimate, se), test = slope(fit), jg.wald_test(fit, "x")
+    assert_allclose(test.statistic, (estimate / se) ** 2, rtol=1e-8)
+    assert_allclose(fit.conf_int().loc["x"].mean(), estimate)
+
+
+def predict(fit, make):
+    assert_allclose(fit.predict(DATA.iloc[::-1]).iloc[::-1], fit.fitted, rtol=1e-10)
+
+
+def confidence_interval(fit, make):
+    table = fit.predict(DATA[:9], interval="confidence")
+    assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
+
+
+def prediction_interval(fit, make):
+    new, mean = (fit.predict(DATA[:3], interval=kind) for kind in ("prediction", "confidence"))
+    assert (new.upper - new.lower > mean.upper - mean.lower).all()
+
+
+def quantile_residuals(fit, make):
+    residuals = fit.residuals("quantile")
+    # The Poisson fits are to overdispersed counts.
+    assert stats.kstest(residuals, "norm").pvalue > 1e-3 or fit.family.name == "Poisson"
+    assert np.corrcoef(residuals, fit.residuals("response"))[0, 1] > 0.3
+
+
+def simulate(fit, make):
+    draws = fit.simulate(200, seed=1)
+    assert draws.shape == (len(DATA), 200) and draws.equals(fit.simulate(200, seed=1))
+    assert np.corrcoef(draws.mean(axis=1), DATA.x)[0, 1] > 0.5
+
+
+def sandwich(fit, make):
+    for matrix in (fit.vcov("HC0"), fit.vcov(cluster="g")):
+        assert 0.3 < matrix.loc["x", "x"] ** 0.5 / slope(fit)[1] < 3.5
+
+
+def terms(fit, make):
+    dropped, sequence, added = jg.drop1(fit), jg.anova(fit), jg.add1(fit, "u")
+    assert_allclose(dropped.p["z"], sequence.p["z"], rtol=1e-4)
+    assert dropped.p["x"] < 0.05 and 0 < added.p["u"] <= 1
+
+
+def profile(fit, make):
+    (estimate, se), interval = slope(fit), jg.profile(fit, "x")
+    assert_allclose(interval.conf_int(), estimate + np.array([-2, 2]) * se, atol=0.8 * se)
+    assert_allclose(pickle.loads(pickle.dumps(interval)).conf_int(), interval.conf_int())
+
+
+def influence(fit, make):
+    found = jg.influence(fit, rows=[4])
+    without = slope(make(DATA.drop(4)))[0]
+    assert_allclose(found.coef["x"], without, rtol=0, atol=1e-5 * slope(fit)[1])
+    assert_allclose(
+        pickle.loads(pickle.dumps(found)).to_frame().cooks_distance, found.cooks_distance
+    )
+
+
+def sets(fit, make):
+    found = jg.diagnostics.set_influence(fit, [np.flatnonzero(DATA.g == 2)])
+    without = slope(make(DATA[DATA.g != 2]))[0]
+    assert_allclose(found.coef["x"], without, rtol=0, atol=1e-5 * slope(fit)[1])
+
+
+def bootstrap(fit, make, method=None):
+    replicates = jg.bootstrap(fit, 8, method=method).replicates["x"]
+    assert 0.2 < replicates.std() / slope(fit)[1] < 5
+
+
+def parametric_bootstrap(fit, make):
+    bootstrap(fit, make, "parametric")
+
+
+def cross_validate(fit, make):
+    found = jg.cross_validate(fit, DATA.g % 3)
+    without = slope(make(DATA[DATA.g % 3 != 1]))[0]
+    assert_allclose(found.estimates["x"][1], without, rtol=0, atol=1e-5 * slope(fit)[1])
+    assert np.isfinite(found.scores).all(axis=None)
+
+
+def check(fit, make):
+    assert len(str(jg.check(fit))) > 10
+
+
+def plot(fit, make):
+    assert len(jg.plot(fit).axes) >= 4
+    plt.close("all")
+
+
+def report(fit, make):
+    with tempfile.TemporaryDirectory() as folder:
+        jg.report(fit, path := Path(folder, "report.html"), influence=None)
+        assert f"{slope(fit)[0]:.6g}" in path.read_text("utf-8")
+
+
+def save(fit, make):
+    assert str(pickle.loads(pickle.dumps(fit)).summary()) == str(fit.summary())
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(path := Path(folder, "fit"))
+        loaded = jg.load(path)
+    assert type(loaded) is type(fit) and str(loaded.summary()) == str(fit.summary())
+    assert_allclose(loaded.predict(DATA), fit.fitted, rtol=1e-12)
+
+
+FUNCTIONS = {
+    "`summary`": summary,
+    "`conf_int`, `wald_test`": wald,
+    "`predict`": predict,
+    "Confidence intervals of predictions": confidence_interval,
+    "Prediction intervals": prediction_interval,
+    "Quantile residuals": quantile_residuals,
+    "`simulate`": simulate,
+    "Sandwiches": sandwich,
+    "`anova`, `drop1`, `add1`": terms,
+    "`profile`": profile,
+    "`influence`": influence,
+    "`set_influence`": sets,
+    "`bootstrap`": bootstrap,
+    "Parametric `bootstrap`": parametric_bootstrap,
+    "`cross_validate`": cross_validate,
+    "`check`": check,
+    "`plot`": plot,
+    "`report`": report,
+    "`save`": save,
+}
+
+
+def works(model, function):
+    """Whether it does. A refusal must give one of the statistical reasons."""
+    from jaxglm.results.capabilities import REASONS
+
+    fit = fitted(model)
+    try:
+        FUNCTIONS[function](fit, MODELS[model])
+    except jg.InputError as error:
+        if not any(reason in str(error) for reason in REASONS):
+            raise
+        return False
+    return True
+
+
+def documented():
+    """The models that the manual says each function refuses."""
+    rows = [
+        line.strip("| ").split(" | ")
+        for line in PAGE.read_text("utf-8").split(MARK)[1].splitlines()
+    ]
+    return {name: set(models.split("; ")) - {"none"} for name, models in rows[2:]}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error")
+    plt.switch_backend("Agg")
+    lines = ["| Function | Refuses |", "|---|---|"]
+    for function in FUNCTIONS:
+        refused = [model for model in MODELS if not works(model, function)]
+        lines.append(f"| {function} | {'; '.join(refused) or 'none'} |")
+    before, _, after = PAGE.read_text("utf-8").split(MARK)
+    PAGE.write_text(before + MARK + "\n".join(lines) + "\n" + MARK + after, "utf-8")
