@@ -9,6 +9,7 @@ import numpy as np
 from harness import Result, in_new_process, show
 
 TOPICS = (
+    "first_answer",
     "fitting",
     "deletion",
     "scale",

@@ -1,0 +1,135 @@
+"""First answers in a new process, with no cache on disk: imports, tracing and all."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from harness import Result, main
+
+ROOT = Path(__file__).parent.parent
+
+#: Fourteen steps. Each script prints its results, and ends with a line of numbers to compare.
+JAXGLM = """
+import pandas as pd, jaxglm as jg
+d = pd.read_csv("d.csv")
+fits = [
+    jg.glm("y ~ x1 + x2", d),
+    jg.glm("count ~ x1", d, "poisson"),
+    jg.glm("count ~ x1 + x2 + f", d, "poisson"),
+    jg.glm("count ~ x1", d, jg.NegativeBinomial()),
+    wide := jg.glm("count ~ x1 + x2 + f", d, jg.NegativeBinomial()),
+    jg.glm("event ~ x1 + x2", d, jg.Binomial("probit")),
+    jg.glm("amount ~ x1 + x2", d, jg.Gamma("log")),
+    jg.censored_glm("censored(floored, left=0) ~ x1 + x2", d),
+    jg.random_intercept("event ~ x1", d, "binomial", group="g"),
+    mixed := jg.mixture("split ~ x1", d, components=2),
+    jg.glm("cost ~ x1", d, jg.Tweedie()),
+]
+for fit in fits:
+    print(fit.summary())
+print(dropped := jg.drop1(wide))
+print(deleted := jg.influence(wide).coef)
+print(interval := jg.profile(wide, "x1").conf_int())
+slopes = [fit.coef["x1"] for fit in fits if fit is not mixed]
+print([float(v) for v in (*slopes, mixed.loglik, dropped.chi2["x1"], deleted["x1"][0], *interval)])
+"""
+R = """
+suppressMessages({library(MASS); library(survival); library(lme4); library(flexmix); library(mgcv)})
+d <- read.csv("d.csv")
+fits <- list(
+  lm(y ~ x1 + x2, d),
+  glm(count ~ x1, poisson, d),
+  glm(count ~ x1 + x2 + f, poisson, d),
+  glm.nb(count ~ x1, d),
+  wide <- glm.nb(count ~ x1 + x2 + f, d),
+  glm(event ~ x1 + x2, binomial("probit"), d),
+  glm(amount ~ x1 + x2, Gamma("log"), d),
+  survreg(Surv(floored, floored > 0, type = "left") ~ x1 + x2, d, dist = "gaussian"),
+  glmer(event ~ x1 + (1 | g), d, binomial, nAGQ = 15),
+  gam(cost ~ x1, family = tw(), data = d, method = "ML"))
+for (fit in fits) print(summary(fit))
+set.seed(1)
+print(summary(mixed <- flexmix(split ~ x1, d, k = 2)))
+print(drop1(wide, test = "Chisq"))
+without <- function(i) coef(glm.nb(count ~ x1 + x2 + f, d[-i, ], start = coef(wide),
+                                   init.theta = wide$theta))
+print(deleted <- t(sapply(seq_len(nrow(d)), without)))
+print(interval <- suppressMessages(confint(wide, "x1")))
+slopes <- sapply(fits, function(fit) (if (isS4(fit)) fixef(fit) else coef(fit))[["x1"]])
+cat(sprintf("[%s]\\n", toString(c(slopes, logLik(mixed), NA, deleted[1, "x1"], interval))))
+"""
+ONE_FIT = {
+    "jaxglm": 'import jaxglm as jg; fit = jg.glm(formula, d, "poisson"); coef = fit.coef',
+    "statsmodels": (
+        "import statsmodels.api as sm; fit = sm.GLM.from_formula(formula, d, "
+        "family=sm.families.Poisson()).fit(); coef = fit.params"
+    ),
+}
+
+
+def small_data(n: int) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    (x1, x2), g = rng.normal(size=(2, n)), np.arange(n) % 20
+    eta = 0.5 + 0.5 * x1 - 0.3 * x2
+    y, claims = eta + rng.normal(size=n), rng.poisson(np.exp(0.3 + 0.3 * x1))
+    columns = {
+        "y": y,
+        "floored": np.maximum(y, 0),
+        "count": rng.poisson(np.exp(1 + eta) * rng.gamma(2, 0.5, n)),
+        "event": 1 * (rng.logistic(size=n) < eta + rng.normal(size=20)[g]),
+        "amount": np.exp(eta) * rng.gamma(3, 1 / 3, n),
+        "split": x1 + 5 * (rng.random(n) < 0.4) + rng.normal(size=n),
+        "cost": rng.gamma(2 * claims, np.exp(0.2 * x1)),
+    }
+    return pd.DataFrame(columns | {"x1": x1, "x2": x2, "g": g, "f": rng.choice(list("abc"), n)})
+
+
+def race(commands: list[list[str]], folder: str, repeats: int) -> tuple[list[float], list]:
+    """Each command's median time, run in turn, and its last line of output."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    # As in an installed package, bytecode is kept. A round that is not timed writes it.
+    environment |= {"PYTHONPATH": str(ROOT), "PYTHONDONTWRITEBYTECODE": ""}
+    times, answers = np.zeros((1 + repeats, len(commands))), [None] * len(commands)
+    for turn, k in np.ndindex(times.shape):
+        start = time.perf_counter()
+        done = subprocess.run(
+            commands[k], cwd=folder, env=environment, capture_output=True, text=True
+        )
+        times[turn, k] = time.perf_counter() - start
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        answers[k] = np.array(json.loads(done.stdout.splitlines()[-1].replace("NA", "NaN")))
+    return np.median(times[1:], axis=0).tolist(), answers
+
+
+def run(quick: bool) -> list[Result]:
+    repeats, python = 1 if quick else 5, [sys.executable, "-c"]
+    with tempfile.TemporaryDirectory() as folder:
+        small_data(100).to_csv(Path(folder, "d.csv"), index=False)
+        Path(folder, "peer.R").write_text(R)
+        times, (ours, theirs) = race([[*python, JAXGLM], ["Rscript", "peer.R"]], folder, repeats)
+        # R holds theta in drop1 and in the profile, and flexmix stops short of the maximum.
+        close = np.allclose(ours[:10], theirs[:10], 2e-3) and ours[10] >= theirs[10] - 1e-6
+        close &= np.isclose(ours[12], theirs[12], 1e-4) and np.allclose(
+            ours[13:], theirs[13:], 0.02
+        )
+        results = [Result("14 first steps on 100 rows", "R", *times, target=0.5, agrees=close)]
+
+        small_data(500).to_csv(Path(folder, "d.csv"), index=False)
+        before = 'import pandas as pd; d = pd.read_csv("d.csv"); formula = "count ~ x1 + x2 + f"'
+        after = 'print(fit.summary()); print(float(coef["x1"]))'
+        scripts = [[*python, f"{before}; {code}; {after}"] for code in ONE_FIT.values()]
+        times, (ours, theirs) = race(scripts, folder, repeats)
+        close = np.isclose(ours, theirs, 1e-7)
+        work = "One fit and its summary, 500 rows"
+        return [*results, Result(work, "statsmodels", *times, target=1, agrees=close)]
+
+
+if __name__ == "__main__":
+    main(run)
