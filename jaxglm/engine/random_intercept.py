@@ -24,7 +24,8 @@ from jaxglm.engine.status import is_converged
 
 _MAX_PASSES = 150
 #: Points, and the weights that make a first and a second derivative from values there.
-_STENCIL = np.array([[-24, -12, 0, 12, 24], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
+_STENCIL = np.array([[-2, -1, 0, 1, 2], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]], float)
+_STENCIL *= np.array([[0.05], [1 / (12 * 0.05)], [1 / (12 * 0.05**2)]])
 #: Beyond so many numbers for rows × nodes × parameters, the nodes take turns.
 _ROOM = 2**20
 #: What `best_start` tries: the intercepts' variance over that of the best known group's mean.
@@ -88,7 +89,7 @@ class MarginalObjective:
         scale = self._along_u(self._rows(eta, sigma * mode), sigma, mode)[2] ** -0.5
         points = mode + scale * self.rule[0][:, None]
         height = self._along_u(self._rows(eta, sigma * points), sigma, points)[0]
-        loglik, masses = _normalised(self.rule[1][:, None] + xp.log(scale) - height)
+        loglik, masses = _normalised(self.rule[1], scale, height)
         return Posterior(loglik, sigma * mode, sigma * points, masses)
 
     @property
@@ -103,19 +104,22 @@ class MarginalObjective:
         mode = self._find_mode(eta, sigma)
         scale, skew, shift, stretch = self._motion(eta, sigma, mode)
 
-        # A stencil round the mode joins the nodes, with no mass. For a parabola any width is exact.
-        width = 1.0 if self.is_linear else 0.05
-        places, first, second = _STENCIL.astype(theta.dtype)[..., None]
-        offsets = scale * xp.concatenate([self.rule[0][:, None], width * places])
-        points, count = mode + offsets, len(self.rule[0])
+        # A stencil round the mode joins the nodes, with no mass. Two nodes suit a parabola exactly.
+        nodes, log_weights = hermite_rule(2) if self.is_linear else self.rule
+        places, first, second = _STENCIL[:, : 0 if self.is_linear else None, None].astype(
+            theta.dtype
+        )
+        offsets = scale * xp.concatenate([nodes[:, None].astype(theta.dtype), places])
+        points, count = mode + offsets, len(nodes)
         loss, slope, curvature = self._rows(eta, sigma * points)
         height, rise, bend = self._along_u([loss, slope, curvature], sigma, points)
-        loglik, masses = _normalised(self.rule[1][:, None] + xp.log(scale) - height[:count])
+        loglik, masses = _normalised(log_weights, scale, height[:count])
         masses = xp.concatenate([masses, xp.zeros_like(offsets[count:])])
         # Derivatives may overflow at a node that has no mass.
         used = (masses > 0) | (np.arange(len(masses)) >= count)[:, None]
         rise, bend = xp.where(used, rise, 0), xp.where(used, bend, 0)
-        slope, curvature = (xp.where(used[:, self.groups], a, 0) for a in (slope, curvature))
+        if xp.traced or not used.all():
+            slope, curvature = (xp.where(used[:, self.groups], a, 0) for a in (slope, curvature))
 
         # Derivatives of h in θ at fixed u, by row. σ acts on the first predictor, times u.
         u = points[:, self.groups]
@@ -133,8 +137,8 @@ class MarginalObjective:
 
         # Louis' identity along the nodes' motion. Their acceleration enters by the multipliers of
         # the constraints s h′(û) = 0 and s² h″(û) = 1, for which the stencil stands.
-        stencil = (excess * skew / 2 - scale * lean) * first - excess * second / (2 * width)
-        weights = xp.concatenate([masses[:count], stencil / width])
+        stencil = (excess * skew / 2 - scale * lean) * first - excess * second / 2
+        weights = xp.concatenate([masses[:count], stencil])
         counts = self.copies[self.groups]
         within = xp.where(counts > 0, counts * average(weights, curvature), 0)
         hessian = chain_hessian((*self.conditional.designs, None), within)
@@ -145,16 +149,17 @@ class MarginalObjective:
 
         together = count if count * len(counts) * len(theta) <= _ROOM else 1
 
-        def add_spread(turn: Any, total: Array) -> Array:
+        def less_spread(turn: Any, total: Array) -> Array:
             q = turn * together + xp.arange(together)
             moved = rise[q, :, None] * (shift + offsets[q, :, None] * stretch)
             gap = xp.sqrt(masses[q, :, None]) * (
                 self._chain(slope[:, q]) + moved - gradient - stretch
             )
-            return total + self._products(gap, gap)
+            return total - self._products(gap, gap)
 
-        spread = fori_loop(0, count // together, add_spread, xp.zeros_like(hessian))
-        return loglik, -gradient, hessian + half + half.T - spread
+        # Under a parabola h is the same at each node, but for a constant.
+        turns = 0 if self.is_linear else count // together
+        return loglik, -gradient, fori_loop(0, turns, less_spread, hessian + half + half.T)
 
     def _motion(self, eta: Predictors, sigma: Array, mode: Array) -> tuple[Array, ...]:
         """s and s³ h‴(û), (G,); and the gradients of û and of log s, (G, P)."""
@@ -249,8 +254,9 @@ def _and_sigma(slopes: Array, u: Array, direct: Any = 0) -> Array:
     return xp.concatenate([slopes, u * slopes[:1] + direct])
 
 
-def _normalised(log_terms: Array) -> tuple[Array, Array]:
-    """The log of the terms' sum over the first axis, and each one's share."""
+def _normalised(log_weights: Any, scale: Array, height: Array) -> tuple[Array, Array]:
+    """The log of each group's quadrature, and each node's share of it."""
+    log_terms = log_weights[:, None].astype(scale.dtype) + xp.log(scale) - height
     peak = log_terms.max(axis=0)
     terms = xp.exp(log_terms - peak)
     return peak + xp.log(terms.sum(axis=0)), terms / terms.sum(axis=0)

@@ -47,7 +47,7 @@ def test_derivatives_follow_the_moving_nodes(family, nodes):
 
 @pytest.mark.usefixtures("x64")
 def test_a_trace_agrees_with_numpy_when_the_nodes_take_turns(monkeypatch):
-    objective = marginal(jg.Gaussian(), 3)
+    objective = marginal(jg.Gaussian(link="log"), 3)
     expected = objective.evaluate(THETA)
     monkeypatch.setattr("jaxglm.engine.random_intercept._ROOM", 0)
     found = jax.jit(MarginalObjective.evaluate)(objective, THETA)
