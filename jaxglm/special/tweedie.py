@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxglm.special._partials import Index, from_partials, on_whole_arrays, partial_derivatives
@@ -115,11 +116,16 @@ def still_wanted(going: Array, more: Array) -> Array:
     return going & jnp.concatenate([jnp.ones_like(more[:1]), more[:-1]])
 
 
-def _expansion(*_: Any) -> _Local:
+def _expansion(log_xi: Array, *_: Any) -> _Local:
+    table = np.array([np.pad(row, (0, 11 - len(row))) / divisor for divisor, row in _SADDLEPOINT])
+    table, degrees = table.astype(log_xi.dtype), np.arange(11, dtype=log_xi.dtype)
+
     def log_f(log_xi: Array, power: Array) -> Array:
+        # A sum along an axis keeps the graph of its derivatives small.
+        coefficients = jnp.sum(table * power[..., None, None] ** degrees, axis=-1)
         xi, total = jnp.exp(log_xi), jnp.zeros_like(log_xi)
-        for denominator, numerators in reversed(_SADDLEPOINT):
-            total = xi * (total + polynomial(tuple(c / denominator for c in numerators), power))
+        for coefficient in jnp.unstack(coefficients, axis=-1)[::-1]:
+            total = xi * (total + coefficient)
         return total - HALF_LOG_2PI - log_xi / 2
 
     return log_f
