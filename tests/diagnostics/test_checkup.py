@@ -104,6 +104,18 @@ def test_a_remote_group_that_turns_the_slope_is_named(n, group):
     assert follow(found.remedy, data=data, fit=fit).coef["x"] == pytest.approx(-1, abs=0.3)
 
 
+def test_a_detached_group_is_blamed_only_if_it_departs():
+    assert (
+        sum(found[:1] == ["masked rows"] for found in kinds_found("gamma", "masked rows", 20, 0))
+        >= 18
+    )
+    rng, alarms = np.random.default_rng(0), 0
+    for _ in range(20):
+        x = np.append(rng.normal(size=100), rng.normal(10, 0.5, 8))
+        alarms += "masked rows" in kinds(jg.glm("y ~ x", {"x": x, "y": x + rng.normal(size=108)}))
+    assert alarms <= 1
+
+
 def test_a_curve_over_a_skewed_variable_is_no_masked_group():
     rng, first = np.random.default_rng(0), []
     for x in rng.lognormal(size=(10, 200)):

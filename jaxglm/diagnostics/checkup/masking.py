@@ -29,6 +29,8 @@ _MOST_SHARE, _MOST_REFITS = 0.3, 4
 _SAMPLE, _STARTS, _MOST_COLUMNS = 600, 40, 40
 #: The group's middle row must lie this many times further out than the worst of the others.
 _GAP = 1.6
+#: A gap in the predictors does as well, if the refit misses each row and the middle one so far.
+_EACH, _MIDDLE = 2.0, 3.3
 
 
 class _Deletion(NamedTuple):
@@ -49,15 +51,18 @@ def check_masking(exam: Examination) -> None:
         raise InputError("There are too few rows for a majority to judge the others by.")
     if fit.can("components"):
         raise InputError("In a mixture, rows that stand apart get a component of their own.")
-    for proposal in _proposals(exam, fit):
-        found = _settled(exam, fit, proposal)
-        if found is not None and _judge(exam, fit, found):
+    for proposal, detached in _proposals(exam, fit):
+        found = _settled(exam, fit, proposal, detached)
+        if found is not None and _judge(exam, fit, found, detached):
             return
     exam.judge("masked rows", np.nan, "No group of rows stands apart from the rest", large=False)
 
 
-def _proposals(exam: Examination, fit: Fitted) -> Iterator[np.ndarray]:
-    """The rows far from a trimmed fit, and then those that are remote in a numeric variable."""
+def _proposals(exam: Examination, fit: Fitted) -> Iterator[tuple[np.ndarray, bool]]:
+    """The rows far from a trimmed fit, and then those that are remote in a numeric variable.
+
+    With each comes whether a gap in the predictors detaches it from the other rows.
+    """
     span, rng = exam.working.span, np.random.default_rng(0)
     some = np.sort(rng.choice(len(span.scale), min(len(span.scale), _SAMPLE), replace=False))
     distance = np.zeros(len(span.scale))
@@ -70,8 +75,9 @@ def _proposals(exam: Examination, fit: Fitted) -> Iterator[np.ndarray]:
         e = exam.working.residuals
         coef = _trimmed(span.orthonormal(some), e[some], distance[some], rng)
         size = np.abs(e - span.scale * times(span.design, span.root @ coef))
-        yield size > (exam.outlier_bound + 0.5) * np.median(size) / special.ndtri(0.75)
-    yield distance > max(exam.outlier_bound, 4)
+        yield size > (exam.outlier_bound + 0.5) * np.median(size) / special.ndtri(0.75), False
+    if (remote := distance > max(exam.outlier_bound, 4)).any():
+        yield remote, np.quantile(distance[remote], 0.25) > 1.5 * distance[~remote].max(initial=0)
 
 
 def _trimmed(
@@ -93,15 +99,16 @@ def _trimmed(
     return coef[best[0]]
 
 
-def _settled(exam: Examination, fit: Fitted, gone: np.ndarray) -> _Deletion | None:
+def _settled(exam: Examination, fit: Fitted, gone: np.ndarray, detached: bool) -> _Deletion | None:
     """Delete the rows that the refit rejects, until they are those that it was made without."""
     copies, single = fit.frame.frequencies, np.abs(exam.studentized) > exam.outlier_bound
+    bound = np.where(gone & detached, _EACH, exam.outlier_bound)
     for _ in range(_MOST_REFITS):
         if np.sum(gone & ~single) < 2 or copies @ gone > _MOST_SHARE * fit.nobs:
             return None
         if (found := _without(fit, gone, exam.seed)) is None:
             return None
-        gone = found.t > exam.outlier_bound
+        gone = found.t > bound
         if np.array_equal(gone, found.gone):
             return found
     return None
@@ -146,13 +153,16 @@ def _local_sd(exam: Examination, found: _Deletion) -> float:
     return largest
 
 
-def _judge(exam: Examination, fit: Fitted, found: _Deletion) -> bool:
+def _judge(exam: Examination, fit: Fitted, found: _Deletion, detached: bool) -> bool:
     gone, t, p = found.gone, found.t, fit.n_coef
     hidden = gone & (np.abs(exam.studentized) <= exam.outlier_bound)
     # A long tail or a curve leaves no gap, and its furthest rows show one by one.
-    if hidden.sum() < max(2, gone.sum() / 2) or np.median(t[hidden]) < _GAP * t[~gone].max():
+    if hidden.sum() < max(2, gone.sum() / 2):
         return False
-    if (sd := _local_sd(exam, found)) > 1 and np.median(t[hidden]) < _GAP * exam.outlier_bound * sd:
+    least = _MIDDLE if detached else _GAP * t[~gone].max()
+    if (sd := _local_sd(exam, found)) > 1:
+        least = sd * (_MIDDLE if detached else _GAP * exam.outlier_bound)
+    if np.median(t[hidden]) < least:
         return False
     before, after = fit.estimates.iloc[:p], found.fit.estimates.iloc[:p]
     change, root = (before - after).fillna(0).to_numpy(), model_root(found.fit)[:p]
