@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxglm._compile import FEW_ROWS, suits_host
 from jaxglm._devices import map_devices, whole_rounds
+from jaxglm._modes import is_hosting
 from jaxglm._pytree import record, replace
 from jaxglm._runtime import progress
 from jaxglm.engine.mixture import starts as kinds
@@ -30,6 +31,8 @@ from jaxglm.families import Family
 
 #: The default number of starts, and the size of a batch: any number of them shares one program.
 STARTS = 20
+#: On NumPy the starts of a batch are in memory together: at most so many of their cells' scores.
+_HOST_ROOM = 2**21
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,8 @@ def _solve(
     # A batch has room for one posterior, which is as large as the data.
     cuts = sorted({0, len(starts.kind), *guesses})
     found, room, settings = [], whole_rounds(STARTS), method[:3]
+    if is_hosting():
+        room = min(max(_HOST_ROOM // (rows * layout.expansion[..., 0].size), 1), room)
     with progress(len(starts.kind), "mixture", "starts") as advance:
         for first, last in pairwise(cuts):
             own = replace(problem, guess=guesses.get(first, nothing))
@@ -178,7 +183,7 @@ class LocalMixture:
         """Minus the log-likelihood, for `newton.minimize` or `held_minima`."""
         return self.problem.model.evaluate(theta, cautious)
 
-    def unit_scores(self, theta: np.ndarray) -> np.ndarray:
+    def unit_scores(self, theta: Any) -> np.ndarray:
         """The gradient (U, P) of the log-likelihood of one copy of each unit."""
         with hosting():
             return np.asarray(self.problem.model.row_scores(theta)[self.units])

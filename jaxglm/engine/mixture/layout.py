@@ -45,7 +45,9 @@ def flatten(params: Parameters) -> Any:
 def unflatten(flat: Array, like: Parameters) -> Parameters:
     leaves, structure = jax.tree.flatten(like)
     parts = xp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten(a.reshape(leaf.shape) for a, leaf in zip(parts, leaves, strict=True))
+    return jax.tree.unflatten(
+        structure, [a.reshape(b.shape) for a, b in zip(parts, leaves, strict=True)]
+    )
 
 
 def spread_of(family: Family) -> str | None:
@@ -114,7 +116,7 @@ class Layout:
         return self.expansion.any(axis=0).argmax(axis=0)
 
     @cached_property
-    def _sources(self) -> tuple[np.ndarray, np.ndarray]:
+    def _sources(self) -> tuple[Any, Any]:
         return self.expansion.any(axis=2), self.expansion.argmax(axis=2)
 
     def split(self, theta: Array) -> tuple[Array, Array, Array]:

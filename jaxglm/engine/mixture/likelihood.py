@@ -174,7 +174,7 @@ class Mixture:
 
         def block(_: Array, rows: Observations, eta: Predictors) -> Cells:
             columns = eta, rows.lower, rows.upper, self.weights_of(rows)
-            fixed = {"name": layout.spread, "intervals": layout.censoring == "intervals"}
+            fixed: Any = {"name": layout.spread, "intervals": layout.censoring == "intervals"}
             return on_rows(_mass, self.family, *columns, order=order, **fixed)
 
         return self.on_censored(block, eta, exact)
@@ -189,7 +189,7 @@ class Mixture:
         """
         censored, n = self.rows.censored, len(self.queue)
 
-        def compute(number: Any, which: Array) -> Any:
+        def compute(number: Any, which: Any) -> Any:
             rows = jax.tree.map(lambda column: column[which], self.rows)
             return function(number, rows, (eta[0][..., which], *eta[1:]))
 
@@ -212,8 +212,8 @@ class Mixture:
         found = jax.lax.map(one, (xp.arange(count), blocks))
         place = put(xp.zeros_like(self.queue), self.queue, xp.arange(n, dtype=self.queue.dtype))
         found = xp.moveaxis(found, 0, 2).reshape(*found.shape[1:3], -1)[..., place]
-        return structure.unflatten(
-            [xp.where(censored, *pair) for pair in zip(found, others, strict=True)]
+        return jax.tree.unflatten(
+            structure, [xp.where(censored, *pair) for pair in zip(found, others, strict=True)]
         )
 
     def memberships(self, theta: Array, log_cells: Array) -> Memberships:
