@@ -121,8 +121,9 @@ def staged(
         if not suits_host(max((shape[0] for shape in shapes), default=0), rows):
             result = on_device(*args, **kwargs)
             return jax.device_get(result) if is_hosting() else result
-        args, kwargs = structure.unflatten(
-            np.asarray(leaf) if isinstance(leaf, jax.Array | float) else leaf for leaf in leaves
+        args, kwargs = jax.tree.unflatten(
+            structure,
+            [np.asarray(leaf) if isinstance(leaf, jax.Array | float) else leaf for leaf in leaves],
         )
         with hosting(max((shape[-1] for shape in shapes if len(shape) > 1), default=0)):
             return function(*args, **kwargs)

@@ -87,7 +87,7 @@ class CensoredObjective(RowObjective):
         y, jacobian = xp.where(side < 0, rows.upper, rows.lower), 0.0
         if isinstance(self.family, LogNormal):
             y = xp.log(y)
-            jacobian = xp.where(side == 0, y, 0)  # type: ignore[assignment]
+            jacobian = xp.where(side == 0, y, 0)
         live = rows.frequencies > 0
         residual = xp.where(live, y - eta[0] - rows.offset, 0)
         loss, *higher = tobit_derivatives(residual, side, eta[1], rows.weights)

@@ -41,7 +41,9 @@ def inspect_rows(
         mass = count * rows.weights
         information = None if scoring else design.gram(mass * fisher)
         deviance, pearson = xp.sum(mass * deviance), xp.sum(mass * pearson**2)
-        held = stop_gradient((objective, designs, rows, eta))
+        held: tuple[GLMObjective, Designs, Rows, Predictors] = stop_gradient(
+            (objective, designs, rows, eta)
+        )
         marks = _nears_bound(*held, previous), *_runs_off(*held, extreme, minimum, scoring)
         return (information, deviance, pearson, xp.sum(count)), (eta[0] + rows.offset, *marks)
 

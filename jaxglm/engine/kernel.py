@@ -92,9 +92,11 @@ def _on_host(
     common, own = [_wide(leaf) for leaf in common], [_wide(leaf) for leaf in own]
     types = *((a.shape, a.dtype) for a in common), *(((), a.dtype) for a in own)
 
+    count = len(common)
+
     def of_leaves(*leaves: Any) -> Any:
-        count = outer.num_leaves
-        return function(outer.unflatten(leaves[:count]), *inner.unflatten(leaves[count:]), **static)
+        rows = jax.tree.unflatten(inner, leaves[count:])
+        return function(jax.tree.unflatten(outer, leaves[:count]), *rows, **static)
 
     key = function, outer, inner, types, *static.items()
     with np.errstate(all="ignore"):
@@ -102,7 +104,7 @@ def _on_host(
         shapes = {a.shape for a in own} - {()}
         shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         results = kernel(common, [_as_batch(a, shape) for a in own], shape)
-    return kernel.structure.unflatten(results)
+    return jax.tree.unflatten(kernel.structure, results)
 
 
 def _wide(leaf: Any) -> np.ndarray:

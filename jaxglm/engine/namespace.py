@@ -63,7 +63,7 @@ def each(function: Callable[[Any], Any], items: Any, together: int | None = None
             return jax.vmap(function)(items)
         return jax.lax.map(function, items, batch_size=together if together > 1 else None)
     leaves, structure = jax.tree.flatten(items)
-    results = [function(structure.unflatten(item)) for item in zip(*leaves, strict=True)]
+    results = [function(jax.tree.unflatten(structure, item)) for item in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *parts: np.array(parts), *results)
 
 

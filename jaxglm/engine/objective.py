@@ -79,7 +79,7 @@ class RowObjective:
         return on_rows(function, replace(self, **dropped), *columns, **static)
 
     def losses(self, eta: Predictors, rows: Any) -> Array:
-        return self.row_loss(eta, rows) if xp.traced else self.second_order(eta, rows, (0,))[0]
+        return self.on_rows(type(self).row_loss, eta, rows)
 
     def slopes(self, eta: Predictors, rows: Any) -> list[Array]:
         """The loss's first derivatives, unstacked."""
@@ -88,7 +88,7 @@ class RowObjective:
         return list(self.second_order(eta, rows, (1,))[0])
 
     def second_order(self, eta: Predictors, rows: Any, pick: Pick = None) -> list[Array]:
-        """The loss and two derivatives. The host traces just this for all up to that order."""
+        """The loss and two derivatives. The host traces just this for first derivatives too."""
         return self.on_rows(type(self).row_derivatives, eta, rows, pick=pick, order=2)
 
     def derivatives(

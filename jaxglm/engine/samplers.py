@@ -25,7 +25,7 @@ _TINY = np.finfo(float).tiny
 def sampler_of(family: Any) -> Sampler | None:
     """None for a family that only its own `sample` knows, as any subclass may be."""
     if type(family) is Tweedie:
-        exact = {0: _normal, 1: _poisson, 2: _gamma, 3: _inverse_gaussian}
+        exact: dict[float, Sampler] = {0: _normal, 1: _poisson, 2: _gamma, 3: _inverse_gaussian}
         return exact.get(float(family.power), _compound if family.power < 2 else None)
     return _SAMPLERS.get(type(family))
 
