@@ -106,14 +106,22 @@ def log_negligible(x: Array) -> float:
     return math.log(jnp.finfo(x.dtype).eps)
 
 
-def terms_per_turn(x: Array) -> Array:
-    """0, 1, …, along a new first axis. For few elements, turns cost more than terms."""
-    return jnp.arange(16 if x.size <= 256 else 1, dtype=x.dtype).reshape(-1, *[1] * x.ndim)
+def terms_per_turn(x: Array, count: int = 16) -> Array:
+    """0, 1, … along a new first axis, since for few elements turns cost more than terms.
+
+    For many it is the scalar 0: even an axis of length 1 slows XLA's loops.
+    """
+    if x.size > 256:
+        return jnp.zeros((), x.dtype)
+    return jnp.arange(count, dtype=x.dtype).reshape(-1, *[1] * x.ndim)
 
 
-def still_wanted(going: Array, more: Array) -> Array:
-    """Which of a turn's terms count, given whether each one asks for another."""
-    return going & jnp.concatenate([jnp.ones_like(more[:1]), more[:-1]])
+def end_turn(going: Array, more: Array, terms: Array) -> tuple[Array, Array]:
+    """Who goes on, and the sum of a turn's terms, given whether each term asks for another."""
+    if more.ndim == going.ndim:
+        return going & more, jnp.where(going, terms, 0)
+    wanted = going & jnp.concatenate([jnp.ones_like(more[:1]), more[:-1]])
+    return going & more.all(axis=0), jnp.where(wanted, terms, 0).sum(axis=-more.ndim)
 
 
 def _expansion(log_xi: Array, *_: Any) -> _Local:
@@ -247,9 +255,8 @@ def _sum(term: Callable, order: int, x: Array, shape: Array, grid: tuple, active
         for k in range(1, order + 1):
             derivatives = partial(deeper, derivatives, k)
         terms, more = derivatives(shape)
-        wanted = still_wanted(going, more)
-        sums = sums + jnp.stack([jnp.where(wanted, terms[key], 0).sum(axis=0) for key in keys])
-        return index + len(turn), going & more.all(axis=0), sums
+        going, added = end_turn(going, more, jnp.stack([terms[key] for key in keys]))
+        return index + turn.size, going, sums + added
 
     start = (jnp.zeros((), x.dtype), active, jnp.zeros((len(keys), *active.shape), x.dtype))
     _, unfinished, sums = jax.lax.while_loop(

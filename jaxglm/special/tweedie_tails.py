@@ -1,6 +1,7 @@
 """Both tails of the Tweedie distribution, for powers p > 1."""
 
 import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,11 @@ from jaxglm.special.tails import gamma_tails, normal_tails
 from jaxglm.special.tweedie import (
     MAX_TERMS,
     descent_path,
+    end_turn,
     is_smooth,
     log_negligible,
     path_angle,
     path_step,
-    still_wanted,
     terms_per_turn,
 )
 
@@ -57,16 +58,17 @@ def _by_series(
     shape = (2 - power) / (power - 1)
     log_rate = (2 - power) * jnp.log(mu) - jnp.log(dispersion * (2 - power))
     x = y * mu ** (1 - power) / (dispersion * (power - 1))
-    turn = terms_per_turn(y)[:4]
+    turn = terms_per_turn(y, 4)
 
     def add(state: tuple) -> tuple:
         first, going, total = state
         j = first + turn
         tail = jnp.where(y <= mu, *gamma_tails(j * shape, x))
         terms = log_poisson_peak(j) - poisson_divergence(j, log_rate) + tail
-        more = (j[-1] <= count + 1) | (terms[-1] > total + log_negligible(y))
-        grown = jax.nn.logsumexp(jnp.concatenate([total[None], terms]), axis=0)
-        return first + len(turn), going & more, jnp.where(going, grown, total)
+        terms = terms.reshape(turn.size, *y.shape)
+        more = (first + turn.size <= count + 2) | (terms[-1] > total + log_negligible(y))
+        grown = reduce(jnp.logaddexp, terms, total)
+        return first + turn.size, going & more, jnp.where(going, grown, total)
 
     first = jnp.maximum(jnp.floor(count - 9 * jnp.sqrt(count)), 1)
     start = (first, active, jnp.where(y <= mu, -jnp.exp(log_rate), -jnp.inf))
@@ -105,9 +107,10 @@ def _by_contour(
         t = (index + turn + 0.5) * step
         exponent, slope, angle = jax.jvp(exponent_at, (t,), (jnp.ones_like(t),), has_aux=True)
         gap = angle - jnp.arctan2(jnp.sqrt(-2 * exponent), -side * distance)
-        more = exponent > log_negligible(y)
-        total -= jnp.where(still_wanted(going, more), gap * slope * jnp.exp(exponent), 0).sum(0)
-        return index + len(turn), going & more.all(axis=0), total
+        going, added = end_turn(
+            going, exponent > log_negligible(y), gap * slope * jnp.exp(exponent)
+        )
+        return index + turn.size, going, total - added
 
     _, unfinished, total = jax.lax.while_loop(
         lambda state: jnp.any(state[1]) & (state[0] < MAX_TERMS),

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from jaxglm._pytree import replace
+from jaxglm.engine.kernel import rowwise
 from jaxglm.families import Tweedie
 from jaxglm.special.tweedie_tails import tweedie_tails
 
@@ -43,6 +44,14 @@ log_tails = on_one_shape(tweedie_tails)
 def test_matches_mpmath_over_a_wide_grid():
     *arguments, expected = REFERENCE.T
     assert log_density(*arguments) == pytest.approx(expected, rel=1e-11, abs=1e-11)
+
+
+def test_loops_that_take_many_terms_at_a_time_agree():
+    *arguments, expected = REFERENCE.T
+    found = rowwise(lambda _, *row: tweedie_log_density(*row), None, *arguments)
+    assert found == pytest.approx(expected, rel=1e-11, abs=1e-11)
+    tails = rowwise(lambda _, *row: tweedie_tails(*row), None, *arguments)
+    assert np.array(tails) == pytest.approx(log_tails(*arguments), rel=1e-9, abs=1e-11)
 
 
 def test_single_precision():
