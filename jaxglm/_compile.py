@@ -6,6 +6,8 @@ import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -48,13 +50,18 @@ class Recent(Generic[R]):
         value = make()
         with self._lock:
             value = self._values.setdefault(key, value)
-            while len(self._values) > self.capacity:
-                self._values.popitem(last=False)
+        self.keep(self.capacity)
         return value
 
+    def keep(self, count: int) -> None:
+        with self._lock:
+            while len(self._values) > count:
+                self._values.popitem(last=False)
 
-#: Each program holds up to some hundreds of memory maps, and Linux allows a process 65,530.
+
 _programs: Recent[Any] = Recent(64)
+#: A program holds up to some thousands of memory maps, and XLA crashes at Linux's 65,530.
+_MOST_MAPS = 40_000
 
 _forked_from_xla = False
 _FORKED = (
@@ -83,6 +90,9 @@ def compiled(function: Callable[..., R], *, up_to: int = 512, **options: Any) ->
     plain = jax.jit(tracing()(function), **options)
 
     def program(shapes: list[tuple[int, ...]]) -> Any:
+        with suppress(OSError):
+            if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPS:
+                _programs.keep(8)
         small = all(length <= up_to for shape in shapes for length in shape)
         flags = _known_options("quick" if small else "thorough")
         # JAX keeps a program for as long as the function lives, so each gets a new one.

@@ -90,7 +90,7 @@ class Program:
 
         def place(atom: Any) -> int:
             if isinstance(atom, Literal):
-                return self._literal(np.asarray(atom.val, atom.aval.dtype))
+                return self._literal(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
             return places[atom]
 
         for equation in jaxpr.eqns:
