@@ -1,4 +1,6 @@
 import base64
+import subprocess
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor, wait
 from html.parser import HTMLParser
@@ -72,6 +74,22 @@ def test_two_threads_change_no_global_state(tmp_path):
                 wait(jobs, timeout=0.02)
         assert dict(matplotlib.rcParams) == settings and warnings.filters is filters
     assert all(job.result().read_bytes() == alone for job in jobs)
+
+
+def test_a_small_fit_is_checked_plotted_and_reported_without_compiling(tmp_path):
+    code = """
+import sys, jax, numpy, jaxglm as jg
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **names: "backend_compile" in event and compiled.append(names)
+)
+fit = jg.glm("patents ~ log_rd + rd_sales", jg.datasets.load("patents"), jg.NegativeBinomial())
+jg.plot(fit), jg.report(fit, sys.argv[1])
+assert not compiled, compiled
+jax.jit(lambda x: x + 1)(numpy.ones(3))
+assert compiled
+"""
+    subprocess.run([sys.executable, "-c", code, tmp_path / "r.html"], check=True)
 
 
 def test_users_text_stays_text(tmp_path):
