@@ -61,7 +61,7 @@ class _Renderer(RendererSVG):
                 im[::-1],
                 format="png",
                 origin="upper",
-                metadata={"Software": None},
+                metadata={"Software": "jaxglm"},
             )
             height, width = (size * _DPI / _IMAGE_DPI for size in im.shape[:2])
             place = {"x": x, "y": self.height - y - height, "width": width, "height": height}

@@ -138,9 +138,9 @@ def _side_by_side(fit: Fitted, responses: np.ndarray) -> Refits:
     x = fetch(objective.designs[0]).take(slice(n)).to_numpy()
     rows, p = jax.tree.map(lambda a: a[:n], objective.rows), x.shape[1]
     designs = [x, *[np.ones((n, 1))] * (len(start) - p)]
-    unit = np.full(count, fit.dispersion if len(designs) == 1 else 1.0)
+    unit: Any = np.full(count, fit.dispersion if len(designs) == 1 else 1.0)
 
-    def evaluate(theta: np.ndarray, cautious: np.ndarray) -> newton.Evaluation:
+    def evaluate(theta: Any, cautious: Any) -> newton.Evaluation:
         eta = theta[:, :p] @ x.T, *theta.T[p:, :, None]
         loss, slope, bend, expected = objective.second_order(eta, replace(rows, y=responses))
         if cautious.any():
@@ -150,17 +150,19 @@ def _side_by_side(fit: Fitted, responses: np.ndarray) -> Refits:
             [(a.T * w[:, None]) @ b for b, w in zip(designs, row, strict=True)]
             for a, row in zip(designs, bend, strict=True)
         ]
-        gradient = np.hstack([own @ a for own, a in zip(slope, designs, strict=True)])
-        return newton.Evaluation(loss.sum(axis=1), gradient, np.block(blocks), unit)
+        hessian: Any = np.block(blocks)
+        gradient: Any = np.hstack([own @ a for own, a in zip(slope, designs, strict=True)])
+        return newton.Evaluation(loss.sum(axis=1), gradient, hessian, unit)
 
-    state = newton.begin(np.tile(start, (count, 1)))
+    starts: Any = np.tile(start, (count, 1))
+    state = newton.begin(starts)
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
             if (going := newton.running(state)).any():
                 new = evaluate(newton.trial_point(state, box), state.cautious)
                 state = choose(going, newton.advance(state, new, box, 1e-3, _MOST_STEPS), state)
         found = newton.conclude(state, box)
-    refits = Refits(to_estimates(found.theta), np.array(found.status))
+    refits = Refits(to_estimates(np.asarray(found.theta)), np.array(found.status))
     for k in np.flatnonzero(newton.running(state) | ~is_converged(refits.status)):
         refits.estimates[k], _, refits.status[k] = refit(fit, fit.model.with_rows(y=responses[k]))
     return refits
