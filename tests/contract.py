@@ -70,6 +70,7 @@ MODELS = {
     "Ridge with dispersion formula": glm("y", dispersion_formula="~ z", ridge=2.0),
     "Firth": glm("event", "binomial", firth=True),
     "Robust": lambda data: jg.robust_lm("y ~ x + z", data),
+    "MM": lambda data: jg.robust_lm("y ~ x + z", data, loss="mm"),
     "Censored": lambda data: jg.censored_glm("censored(y, left=4) ~ x + z", data),
     "Censored with ridge": lambda data: jg.censored_glm(
         "censored(y, left=4) ~ x + z", data, ridge=2.0

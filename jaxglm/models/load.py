@@ -12,7 +12,7 @@ from jaxglm.models.intercept.normal import Normal
 from jaxglm.models.intercept.npml import NPML
 from jaxglm.models.likelihood import Likelihood
 from jaxglm.models.mixture.method import Mixture
-from jaxglm.models.robust import Robust
+from jaxglm.models.robust import MM, Robust
 from jaxglm.results.fitted import Fitted
 from jaxglm.results.method import Method
 from jaxglm.storage import archive, files
@@ -25,6 +25,7 @@ _METHODS: dict[str, Callable[..., Method]] = {
     "random_intercept": Normal,
     "random_intercept_npml": lambda distribution=None, **options: NPML.of(**options),
     "robust_lm": Robust,
+    "robust_lm_mm": MM,
 }
 
 

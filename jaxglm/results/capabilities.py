@@ -62,7 +62,8 @@ _REFUSALS: dict[str, dict[Capability, str]] = {
         "maximum": _NO_LIKELIHOOD,
         "information": (
             "A robust fit has no likelihood, and so no information matrix. Call vcov() without "
-            "arguments for Huber's covariance, or ask for a sandwich such as 'HC1'."
+            "arguments for Huber's covariance (or the MM estimate's own), or ask for a sandwich "
+            "such as 'HC1'."
         ),
         "prediction interval": (
             "A robust fit leaves the tails of the errors open, so it has no prediction interval. "

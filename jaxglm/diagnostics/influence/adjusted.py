@@ -8,8 +8,7 @@ from jaxglm._runtime import lazy
 from jaxglm.diagnostics.influence.exact import Exact
 from jaxglm.diagnostics.influence.measures import Measures
 from jaxglm.engine.deletion import totals
-from jaxglm.engine.estimators.robust import scale_of
-from jaxglm.engine.rowwise import squared_norms, times
+from jaxglm.engine.rowwise import squared_norms
 from jaxglm.errors import InputError
 from jaxglm.results.fitted import Fitted
 
@@ -54,10 +53,10 @@ class _Robust(_Adjusted):
     def dispersion(self) -> np.ndarray:
         """The squared scale of each refit."""
         model, result = self.fit.model, np.full(len(self.rows), np.nan)
+        method: Any = self.fit.method
         for k in np.flatnonzero(self.exists):
-            eta = times(model.design, np.nan_to_num(self.coef[k])) + model.rows.offset
             others = model.resampled(np.arange(model.n) != self.rows[k])
-            result[k] = scale_of(others, np.sqrt(model.rows.weights) * (model.rows.y - eta)) ** 2
+            result[k] = method.scale_at(others, self.coef[k]) ** 2
         return result
 
 

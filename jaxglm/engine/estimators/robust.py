@@ -1,6 +1,7 @@
 """M-estimates of a linear model, by reweighted least squares. `dispersion` is the squared scale."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import special
 from jaxglm._compile import staged
 from jaxglm._pytree import replace
 from jaxglm._runtime import epsilon
-from jaxglm.engine.basis import working_design
+from jaxglm.engine.basis import Basis, working_design
 from jaxglm.engine.blocks import sum_rows
 from jaxglm.engine.design import Design
 from jaxglm.engine.estimators import glm
@@ -19,6 +20,8 @@ from jaxglm.engine.rowwise import fetch, times
 from jaxglm.engine.status import Status
 
 _MAX_ROUNDS = 2000
+#: Stands in for a scale of 0.
+TINY = 1e-150
 
 
 class Loss(NamedTuple):
@@ -28,6 +31,8 @@ class Loss(NamedTuple):
     cutoff: float
     weight: Callable[[np.ndarray], np.ndarray]
     slope: Callable[[np.ndarray], np.ndarray]
+    #: Where the estimate minimises a sum of ρ, that lets Newton's method finish the search.
+    rho: Any = None
 
 
 LOSSES = {
@@ -47,20 +52,39 @@ def solve(model: Model, loss: str) -> Solution:
         return solution
     working = solution._working
     design, theta = fetch(working_design(working.basis, model.design)), np.asarray(working.theta)
+    basis, scale = working.basis, partial(scale_of, model)
     for name in dict.fromkeys(["huber", loss]):
-        theta, step, ending = _reweight(model, design, working.basis.free, theta, LOSSES[name])
-    rows = model.rows
-    eta = times(design, theta) + rows.offset
+        theta, step, ending = reweight(model, design, basis.free, theta, LOSSES[name], scale)
+    return moved(model, solution, basis, design, theta, step, ending)
+
+
+def moved(
+    model: Model,
+    solution: Solution,
+    basis: Basis,
+    design: Design,
+    theta: np.ndarray,
+    step: np.ndarray,
+    ending: Any,
+    scale: float | None = None,
+) -> Solution:
+    """The least-squares `solution`, moved to `theta` of a working `design` with its `basis`."""
+    rows, working, free = model.rows, solution._working, basis.free
+    eta, coef = times(design, theta) + rows.offset, basis.transform @ theta
     residuals = np.sqrt(rows.weights) * (rows.y - eta)
     squares = np.asarray(rows.frequencies @ residuals**2)
+    scale = scale_of(model, residuals) if scale is None else scale
+    if basis is not working.basis:
+        change = np.linalg.solve(working.basis.transform + np.diag(~free), basis.transform)
+        theta, step = change @ theta, change @ step
     return replace(
         solution,
         status=solution.status if ending == Status.CONVERGED else np.int32(ending),
-        coef=np.where(working.basis.free, working.basis.transform @ theta, np.nan),
+        coef=np.where(free, coef, np.nan),
         linear_predictor=eta,
         deviance=squares,
         pearson_chi2=squares,
-        dispersion=np.asarray(scale_of(model, residuals) ** 2 if solution.df_resid > 0 else np.nan),
+        dispersion=np.asarray(scale**2 if solution.df_resid > 0 else np.nan),
         _working=replace(working, theta=theta, step=step),
     )
 
@@ -78,28 +102,48 @@ def resolution(model: Model) -> float:
     return 64 * np.finfo(float).eps * size
 
 
-def _reweight(
-    model: Model, design: Design, free: np.ndarray, theta: np.ndarray, loss: Loss
+def reweight(
+    model: Model,
+    design: Design,
+    free: np.ndarray,
+    theta: np.ndarray,
+    loss: Loss,
+    scale_of: Callable[[np.ndarray], float],
 ) -> tuple[np.ndarray, np.ndarray, Status]:
     """The estimate, the last step and the status."""
     rows, root, floor = model.rows, np.sqrt(model.rows.weights), resolution(model)
-    step, inside = np.zeros_like(theta), np.ix_(free, free)
+    step, gain, mass = np.zeros_like(theta), np.inf, rows.frequencies * rows.weights
     for _ in range(_MAX_ROUNDS):
         residuals = rows.y - rows.offset - times(design, theta)
-        scale = scale_of(model, root * residuals)
-        if scale <= floor:
+        scale = scale_of(root * residuals)
+        if scale <= 1.01 * max(floor, TINY):
             return theta, step, Status.CONVERGED
-        w = rows.frequencies * rows.weights
-        w *= loss.weight(np.abs(root * residuals) / (loss.cutoff * scale))
-        gram, moments = fetch(_normal_equations(design, w, w * residuals))
-        # The bisquare can reject all rows of a level, whose coefficient then stays put.
-        sizes = np.sqrt(np.maximum(np.diag(gram)[free], np.finfo(float).tiny))
-        scaled = gram[inside] / sizes / sizes[:, None]
-        step[free] = np.linalg.lstsq(scaled, moments[free] / sizes, 1e-14)[0] / sizes
+        unit = root / (loss.cutoff * scale)
+        v = np.abs(unit * residuals)
+        w, found = mass * loss.weight(v), False
+        # Further away, Newton's step could lead to another minimum than reweighting does.
+        if loss.rho and gain < 1e-3 * scale**2 * rows.frequencies.sum():
+            step, gain, found = _step(design, free, mass * loss.slope(v), w * residuals)
+            after = np.abs(unit * (residuals - times(design, step)))
+            found &= rows.frequencies @ (loss.rho(after) - loss.rho(v)) < 1e-12 * len(v)
+        if not found:
+            step, gain, _ = _step(design, free, w, w * residuals)
         theta = theta + step
-        if step @ moments <= (epsilon() ** 0.64 * scale) ** 2 + floor**2 * free.sum():
+        if gain <= (epsilon() ** 0.64 * scale) ** 2 + floor**2 * free.sum():
             return theta, step, Status.CONVERGED
     return theta, step, Status.MAX_STEPS
+
+
+def _step(design: Design, free: np.ndarray, w: np.ndarray, v: np.ndarray) -> tuple[Any, Any, Any]:
+    """The solution of X'WX step = X'v, its product with X'v, and whether X'WX is definite."""
+    gram, moments = fetch(_normal_equations(design, w, v))
+    # The bisquare can reject all rows of a level, whose coefficient then stays put.
+    sizes = np.sqrt(np.maximum(np.abs(np.diag(gram))[free], np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh(gram[np.ix_(free, free)] / sizes / sizes[:, None])
+    clear, step = values > 1e-14 * values.max(initial=0), np.zeros(len(free))
+    vectors = vectors[:, clear] / sizes[:, None]
+    step[free] = vectors @ (moments[free] @ vectors / values[clear])
+    return step, step @ moments, clear.all()
 
 
 @staged
