@@ -42,6 +42,8 @@ from .inference.compare import compare as compare
 from .inference.components import bootstrap_components as bootstrap_components
 from .inference.components import compare_components as compare_components
 from .inference.cross_validation import cross_validate as cross_validate
+from .inference.effects import marginal_effects as marginal_effects
+from .inference.means import marginal_means as marginal_means
 from .inference.profile import profile as profile
 from .inference.wald import wald_test as wald_test
 from .models.censored import censored_glm as censored_glm

@@ -119,6 +119,22 @@ def prediction_interval(fit, make):
     assert (new.upper - new.lower > mean.upper - mean.lower).all()
 
 
+def effects(fit, make):
+    kind = {"kind": "marginal"} if hasattr(fit, "intercept_sd") else {}
+    up, down = (fit.predict(DATA.assign(x=DATA.x + h), **kind).mean() for h in (1e-5, -1e-5))
+    table = jg.marginal_effects(fit, "x").table
+    assert_allclose(table.estimate, np.ravel(up - down) / 2e-5, rtol=1e-6, atol=1e-9)
+    assert (table.se > 0).all()
+
+
+def means(fit, make):
+    kind = {"kind": "typical"} if hasattr(fit, "intercept_sd") else {}
+    expected = fit.predict({"x": [0, 1], "z": DATA.z.mean()}, **kind)
+    assert_allclose(
+        jg.marginal_means(fit, "x", at={"x": [0, 1]}).table.estimate, np.ravel(expected)
+    )
+
+
 def quantile_residuals(fit, make):
     residuals = fit.residuals("quantile")
     # The Poisson fits are to overdispersed counts.
@@ -210,6 +226,8 @@ FUNCTIONS = {
     "`predict`": predict,
     "Confidence intervals of predictions": confidence_interval,
     "Prediction intervals": prediction_interval,
+    "`marginal_effects`": effects,
+    "`marginal_means`": means,
     "Quantile residuals": quantile_residuals,
     "`simulate`": simulate,
     "Sandwiches": sandwich,

@@ -21,6 +21,8 @@ RESULTS = {
     "models.mle": "MLEFit",
     "models.streaming": "StreamedFit",
     "inference.result": "HypothesisTest",
+    "inference.effects": "MarginalEffects",
+    "inference.means": "MarginalMeans",
     "inference.profile": "Profile JointProfile",
     "inference.bootstrap": "Bootstrap",
     "inference.cross_validation": "CrossValidation",

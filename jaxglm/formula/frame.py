@@ -71,6 +71,10 @@ class ModelFrame:
     def has_offset(self) -> bool:
         return bool(self._offsets) or "offset" in self.arguments
 
+    @property
+    def offset_variables(self) -> tuple[Variable, ...]:
+        return self._offsets
+
     @functools.cached_property
     def data(self) -> pd.DataFrame:
         """A private copy of the data with all rows. For arrays: X, with NaN in rows left out."""

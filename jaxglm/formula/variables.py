@@ -125,6 +125,11 @@ class Variable:
         nested = [variable.foreign for variable, _ in self._early.values()]
         return next(filter(None, [self.expression.program.unusual, *parts, *nested]), None)
 
+    @property
+    def local(self) -> bool:
+        """False if a row's value is known to depend on other rows, as that of `lag` does."""
+        return not (self._early or self._on_all_rows)
+
     def context(self) -> dict[str, Any]:
         """What it took from the caller, by name."""
         names = {key.partition(" ")[2]: scope.restore(kept) for key, kept in self.outside.items()}

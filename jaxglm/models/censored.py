@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from jaxglm._checks import check_level
 from jaxglm._runtime import double_precision
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import build_frame
-from jaxglm.formula.table import snapshot
 from jaxglm.models.likelihood import Likelihood, likelihood_family
-from jaxglm.results import marginal_effects as effects
-from jaxglm.results.estimates import critical_value
+from jaxglm.results.estimates import wald_table
 from jaxglm.results.fit import Fit, announced, request_for
 from jaxglm.results.fitted import Fitted
-from jaxglm.results.predict import quantity_of, setting_of
+from jaxglm.results.marginal_effects import Effects
+from jaxglm.results.predict import setting_of
 from jaxglm.results.quantity import KINDS
 from jaxglm.results.residuals import expected_responses
+from jaxglm.results.surface import Surface
 
 
 @double_precision
@@ -108,32 +108,22 @@ class CensoredFit(Fit):
             By variable, the average over the rows with its `se`, `z`, `p`, `lower` and `upper`.
             With ``average=False``, each row's effects, with a column for each variable.
         """
-        fitted, frame, critical = self._fitted, self._fitted.frame, critical_value(level, np.inf)
+        fitted = self._fitted
+        check_level(level, 0.95)
         request = request_for(fitted, kind, "response", None, level, left, right)
-        rows, values = fitted.rows(data, offset, weights), fitted.estimate.values
-        law = fitted.method.law(fitted, rows, values)
-        setting, (quantity, root) = (
-            setting_of(fitted, rows, request, law.weights),
-            quantity_of(fitted, law, kind),
-        )
-        if not len(law.eta):
+        rows, surface = fitted.rows(data, offset, weights), Surface(fitted, request.kind)
+        if not len(rows.offset):
             raise InputError("No row of the data has all the variables that the model uses.")
-        table = (frame.data if data is None else snapshot(data))[rows.source.used]
-        shares = frame.frequencies if data is None else np.ones(len(law.eta))
-        here, coef = (
-            effects.Side(rows.design, law.eta[:, 0]),
-            np.nan_to_num(values[: fitted.n_coef]),
-        )
-        model = effects.Model(frame, coef, quantity, setting, shares / shares.sum())
-        by_row, gradients = model.effects(table, here, rows.offset, with_gradients=average)
+        effects = Effects(surface, rows, setting_of(fitted, rows, request, rows.weights.shape))
+        names = effects.variables.of(surface.roles)
+        found = effects.averages(names, {}) if average else effects.by_row(names)
+        effects.announce()
+        width = 1 + len(surface.values) if average else len(rows.offset)
+        stacked = np.reshape(list(found.values()), (-1, width))
         if not average:
-            return rows.source.expand(by_row.to_numpy(), columns=by_row.columns)
-        estimate = pd.Series(model.shares @ by_row.to_numpy(), by_row.columns)
-        se = np.linalg.norm(np.reshape(gradients, (-1, len(root))) @ root, axis=1)
-        columns = {"estimate": estimate, "se": se, "z": estimate / se}
-        columns |= {"p": 2 * special.ndtr(-abs(estimate / se))}
-        columns |= {"lower": estimate - critical * se, "upper": estimate + critical * se}
-        return pd.DataFrame(columns)
+            return rows.source.expand(stacked.T, columns=list(found))
+        se = np.linalg.norm(stacked[:, 1:] @ surface.root, axis=1)
+        return wald_table(pd.Series(stacked[:, 0], list(found)), se, np.inf, level)
 
 
 @dataclass(frozen=True)

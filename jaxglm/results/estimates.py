@@ -64,14 +64,10 @@ class Estimates:
 
     def tests(self, estimates: pd.Series, se: Any, df: float) -> pd.DataFrame:
         """A table of estimates with their Wald tests and 95% intervals, where those hold."""
-        values, se = estimates.to_numpy(), np.asarray(se)
-        table = {"estimate": values, "se": se}
+        table = wald_table(estimates, se, df, 0.95)
         if self.can("wald"):
-            with np.errstate(divide="ignore", invalid="ignore"):
-                ratio, margin = values / se, critical_value(0.95, df) * se
-            table |= {"z" if np.isinf(df) else "t": ratio, "p": 2 * special.stdtr(df, -abs(ratio))}
-            table |= {"2.5%": values - margin, "97.5%": values + margin}
-        return pd.DataFrame(table, estimates.index)
+            return table.rename(columns={"lower": "2.5%", "upper": "97.5%"})
+        return table[["estimate", "se"]]
 
     def coefficient_table(self) -> pd.DataFrame:
         p = self.n_coef
@@ -90,3 +86,15 @@ def critical_value(level: float, df: float) -> float:
     """The quantile of t, or of the normal if `df` is infinite, for a two-sided interval."""
     check_level(level, 0.95)
     return float(special.stdtrit(df, (1 + level) / 2))
+
+
+def wald_table(estimates: pd.Series, se: Any, df: float, level: float) -> pd.DataFrame:
+    """`estimate`, `se`, `z` or `t`, `p`, `lower` and `upper`."""
+    values, se = estimates.to_numpy(), np.asarray(se)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio, margin = values / se, critical_value(level, df) * se
+    table = {"estimate": values, "se": se, "z" if np.isinf(df) else "t": ratio}
+    table |= {"p": 2 * special.stdtr(df, -abs(ratio))}
+    return pd.DataFrame(
+        table | {"lower": values - margin, "upper": values + margin}, estimates.index
+    )

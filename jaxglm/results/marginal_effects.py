@@ -1,137 +1,154 @@
-"""How a censored model's predictions respond to each variable of the data, through the formula."""
+"""How a prediction responds to each variable of the data, through every formula of the model."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from jaxglm._checks import listing
 from jaxglm.engine.design import Design
-from jaxglm.engine.rowwise import times
-from jaxglm.errors import InputError
-from jaxglm.families import links
-from jaxglm.formula import ModelFrame
-from jaxglm.results.quantity import Quantity, Setting
+from jaxglm.errors import AliasingWarning, DataWarning, warn
+from jaxglm.formula.changes import OFFSET, Patch, Scene, Variables
+from jaxglm.formula.table import Table, snapshot
+from jaxglm.results.quantity import Setting
+from jaxglm.results.rows import Rows
+from jaxglm.results.surface import Surface
 
-#: Central differences over this share of a scale balance rounding against curvature.
-_STEP = 1e-5
+#: Numbers in the widest array of a block of rows.
+_BLOCK = 2**20
 
 
-class Change(NamedTuple):
-    """Two versions of the data. `step` is their distance in each row, or None between levels."""
+class Part(NamedTuple):
+    """One effect on a block of rows.
+
+    Attributes
+    ----------
+    values : (L, n) array
+        NaN in a row whose slope is infinite.
+    total, gradient, count : (L,) array, (L, P) array and float
+        Sums over the other rows, by their shares.
+    """
 
     name: str
-    before: pd.DataFrame
-    after: pd.DataFrame
-    step: np.ndarray | None
+    values: np.ndarray
+    total: np.ndarray
+    gradient: np.ndarray
+    count: float
 
 
-def changes(frame: ModelFrame, data: pd.DataFrame) -> Iterator[Change]:
-    """A small step in each numeric variable, and each level of a factor against its first."""
-    for name in frame.variables:
-        own = frame.data[name][frame.used]
-        factors = [f for f in frame.predictor.factors if name in f.variable.columns]
-        coded = [f.levels for f in factors if f.levels is not None]
-        numeric = pd.api.types.is_numeric_dtype(own) and not pd.api.types.is_bool_dtype(own)
-        if not coded and not pd.api.types.is_bool_dtype(own):
-            x, known = (
-                pd.to_numeric(v).to_numpy(float, na_value=np.nan) for v in (data[name], own)
-            )
-            size = np.full(len(x), known.std() or 1.0)
-            if (known > 0).all():  # It may stand under a logarithm.
-                size = np.where(x > 0, np.minimum(size, x), size)
-            step = np.maximum(_STEP * size, 1e3 * np.spacing(np.abs(x)))
-            before, after = x - step, x + step
-            yield Change(name, _with(data, name, before), _with(data, name, after), after - before)
-            continue
-        values = own.drop_duplicates().sort_values().tolist()
-        if numeric and coded and len(values) > max(map(len, coded)):
-            raise InputError(
-                f"The formula cuts `{name}` into classes, so it has neither a slope nor levels of "
-                "its own. Put the classes into a column of the data, and fit again."
-            )
-        first, *others = next((v for v in coded if set(v) == set(values)), values)
-        for level in others:
-            yield Change(
-                f"{name}[{level}]", _with(data, name, first), _with(data, name, level), None
-            )
+class Effects:
+    """Slopes of numbers, and contrasts of each level with the first, on some `rows`."""
 
+    def __init__(self, surface: Surface, rows: Rows, setting: Setting | None = None) -> None:
+        self.surface, self.rows, frame = surface, rows, surface.fitted.frame
+        self.setting = setting or Setting(rows.weights.shape, 0.0, 0.0)
+        self.variables, self.own = Variables(frame), rows.data is None
+        self.table = Table(frame.data if self.own else snapshot(rows.data))
+        self.positions = np.flatnonzero(rows.source.used)
+        self.shares = surface.fitted.model.frequencies if self.own else np.ones(len(rows.offset))
+        self._moves: dict[str, bool] = {}
+        self._steep: dict[str, np.ndarray] = {}
+        self._undetermined: dict[str, None] = {}
 
-class Side(NamedTuple):
-    """One version of the rows: its design and linear predictor."""
+    def averages(
+        self, names: Sequence[str], at: Mapping[str, Any], some: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """By effect, (L, 1 + P): its average over `some` rows, then the gradient of that."""
+        sums: dict[str, Any] = {}
+        counts: dict[str, Any] = {}
+        for part in self._parts(names, at, some, gradients=True):
+            sums[part.name] = sums.get(part.name, 0) + np.column_stack([part.total, part.gradient])
+            counts[part.name] = counts.get(part.name, 0) + part.count
+        return {name: total / (counts[name] or np.nan) for name, total in sums.items()}
 
-    design: Design
-    eta: np.ndarray
+    def by_row(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """By effect, its (L, n) values."""
+        blocks: dict[str, list[np.ndarray]] = {}
+        for part in self._parts(names, {}, None, gradients=False):
+            blocks.setdefault(part.name, []).append(part.values)
+        return {name: np.hstack(values) for name, values in blocks.items()}
 
+    def announce(self) -> list[str]:
+        """Warn of what the effects so far have met, and return the messages."""
+        notes: dict[str, Any] = {}
+        for name, rows in self._steep.items():
+            notes[
+                f"The slope of `{name}` is infinite in {self.rows.source.describe_rows(rows)}, as "
+                "that of a square root is at 0. Its average leaves those rows out."
+            ] = DataWarning
+        if still := [name for name, moves in self._moves.items() if not moves]:
+            notes[
+                f"The formula uses {listing(still)} only in steps, between which the slope is 0. "
+                "For the effect of a step, put the classes into a column of the data."
+            ] = DataWarning
+        if self._undetermined:
+            notes[
+                f"The effect of {listing(list(self._undetermined))} is not estimable, and so NaN: "
+                "it depends on aliased columns, as when a combination of levels has no rows."
+            ] = AliasingWarning
+        for message, category in notes.items():
+            warn(message, category)
+        return list(notes)
 
-class Model(NamedTuple):
-    """A prediction on some rows, and each row's share in an average."""
+    def _parts(
+        self, names: Sequence[str], at: Mapping[str, Any], some: Any, gradients: bool
+    ) -> Iterator[Part]:
+        some = np.arange(len(self.positions)) if some is None else some
+        width = max(32, len(self.surface.inputs) ** 3, self.rows.design.numeric.shape[1])
+        for start in range(0, len(some), size := max(_BLOCK // width, 256)):
+            yield from self._block(names, at, some[start : start + size], gradients)
 
-    frame: ModelFrame
-    coef: np.ndarray
-    quantity: Quantity
-    setting: Setting
-    shares: np.ndarray
+    def _block(
+        self, names: Sequence[str], at: Mapping[str, Any], some: np.ndarray, gradients: bool
+    ) -> Iterator[Part]:
+        surface, n, shares = self.surface, len(some), self.shares[some]
+        setting = Setting(*(part[some] if np.ndim(part) else part for part in self.setting))
+        scene, moved = Scene(self.variables, self.table.rows().take(self.positions[some])).setting(
+            at
+        )
+        designs = self.rows.designs | {OFFSET: Design(self.rows.offset[:, None])}
+        here = [Patch(role, slice(None), own.take(some)) for role, own in designs.items()] + moved
+        inputs, unknown = surface.linear(here, n, whole=True), surface.undetermined(here, n)
+        local: list[np.ndarray] = []
 
-    def effects(
-        self, data: pd.DataFrame, here: Side, offset: np.ndarray, with_gradients: bool
-    ) -> tuple[pd.DataFrame, list[np.ndarray]]:
-        """Each row's effect of each variable, and the gradients of their averages."""
-        # An offset that was passed as an argument does not move with any variable.
-        held = 0.0 if "offset" in self.frame.arguments else None
-        rows_of = partial(self.frame.new_rows, weights=1.0, offset=held)
-        fixed = offset - rows_of(data).offset
-        slope = self.quantity.slopes(here.eta, self.setting)[:, 0]
-        bend = self._bend(here.eta) if with_gradients else np.zeros(0)
+        def part(name: str, values: Any, gradient: Any, doubtful: Any, used: Any = True) -> Part:
+            total = np.where(used, values, 0) @ shares
+            if (doubtful := doubtful | unknown).any():
+                self._undetermined[name] = None
+                total, gradient = total * np.nan, gradient * np.nan
+            values = np.where(used & ~doubtful, values, np.nan)
+            return Part(name, values, total, gradient, np.sum(shares * used))
 
-        effects, gradients = {}, []
-        for change in changes(self.frame, data):
-            before, after = rows_of(change.before), rows_of(change.after)
-            if change.step is None:
-                first, second = (
-                    Side(rows.design, times(rows.design, self.coef) + rows.offset + fixed)
-                    for rows in (before, after)
+        def at_level(name: str, level: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            change = scene.setting({name: level})[1]
+            value, slopes = surface.derivatives(inputs + surface.linear(change, n), setting, 1)
+            gradient = surface.pulled(here + change, slopes * shares, whole=True)
+            return value, gradient, surface.undetermined(change, n)
+
+        def slope(name: str) -> Part:
+            if not local:
+                local.extend(surface.derivatives(inputs, setting, 1 + gradients))
+            tangent, finite = scene.tangent(name)
+            if not finite.all():
+                self._steep.setdefault(name, np.zeros(len(self.shares), bool))[some] |= ~finite
+            if self.own and not at and not self._moves.get(name):
+                self._moves[name] = any(
+                    np.any(p.design.numeric) or np.any(p.design.values) for p in tangent
                 )
-                effects[change.name] = self._values(second) - self._values(first)
-                if with_gradients:
-                    gradients.append(self._average_gradient(second) - self._average_gradient(first))
+            rate, used, gradient = surface.linear(tangent, n), shares * finite, np.zeros(0)
+            if gradients:
+                bend = np.einsum("ljkn,kn->ljn", local[2], rate * used)
+                gradient = surface.pulled(here, bend, whole=True)
+                gradient += surface.pulled(tangent, local[1] * used)
+            doubtful = surface.undetermined(tangent, n, lambda: self.variables.spread(name))
+            return part(name, np.einsum("lkn,kn->ln", local[1], rate), gradient, doubtful, finite)
+
+        for name in names:
+            if (levels := self.variables.levels(name)) is None:
+                yield slope(name)
                 continue
-            tangent = (after.design.to_numpy() - before.design.to_numpy()) / change.step[:, None]
-            rate = tangent @ self.coef + (after.offset - before.offset) / change.step
-            effects[change.name] = slope * rate
-            if with_gradients:
-                gradient = _gradient(here.design, (self.shares * rate)[:, None] * bend)
-                gradient[: len(self.coef)] += (self.shares * slope) @ tangent
-                gradients.append(gradient)
-        return pd.DataFrame(effects, range(len(data))), gradients
-
-    def _values(self, side: Side) -> np.ndarray:
-        return self.quantity.values(side.eta, self.setting)
-
-    def _average_gradient(self, side: Side) -> np.ndarray:
-        slopes = self.quantity.slopes(side.eta, self.setting)
-        return _gradient(side.design, self.shares[:, None] * slopes)
-
-    def _bend(self, eta: np.ndarray) -> np.ndarray:
-        """The slopes' derivatives in η. Differences spare a large compilation, and are enough
-        for a standard error."""
-        family = self.quantity.family
-        if family.link == links.IDENTITY and family.support.lower < 0:
-            scale: Any = np.sqrt(family.dispersion / self.setting.weights)
-        else:
-            scale = np.abs(eta) if isinstance(family.link, links.Power) else 1.0
-        up, down = eta + _STEP * scale, eta - _STEP * scale
-        rise = self.quantity.slopes(up, self.setting) - self.quantity.slopes(down, self.setting)
-        return rise / (up - down)[:, None]
-
-
-def _gradient(design: Design, slopes: np.ndarray) -> np.ndarray:
-    """From each row's derivatives in η and in the other parameters to their total gradient."""
-    return np.append(slopes[:, 0] @ design.to_numpy(), slopes[:, 1:].sum(axis=0))
-
-
-def _with(data: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
-    changed = data.copy(deep=False)
-    changed[name] = values
-    return changed
+            first = at_level(name, levels[0])
+            for level in levels[1:]:
+                value, gradient, doubtful = at_level(name, level)
+                label = f"{name}[{level}]"
+                yield part(label, value - first[0], gradient - first[1], doubtful | first[2])

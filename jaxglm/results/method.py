@@ -11,6 +11,7 @@ from jaxglm.engine.model import Model
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
 from jaxglm.results.covariance import Covariance, Spread
+from jaxglm.results.form import Form, single_form
 from jaxglm.results.glm import GLM
 from jaxglm.results.law import Law
 from jaxglm.results.notes import Note
@@ -120,6 +121,10 @@ class Method:
     def law(self, fitted: Any, rows: Rows, values: np.ndarray) -> Law:
         """The distribution of each row on its own, at these estimates."""
         raise NotImplementedError
+
+    def form(self, fitted: Any) -> Form:
+        """`law` as a function that JAX can differentiate."""
+        return single_form(fitted)
 
     def posterior(self, fitted: Any, values: np.ndarray) -> Any:
         """What the responses say about whatever is latent."""

@@ -43,7 +43,7 @@ class Quantity:
     estimated: tuple[str, ...] = static()
 
     def values(self, eta: np.ndarray, setting: Setting) -> np.ndarray:
-        return rowwise(_value, self, eta, *setting)
+        return rowwise(value_of, self, eta, *setting)
 
     def slopes(self, eta: np.ndarray, setting: Setting) -> np.ndarray:
         """Derivatives (n, 1 + k) in the linear predictor and in the `estimated` parameters."""
@@ -93,7 +93,7 @@ def expected_value(family: Family, eta: Array, weights: Array, lower: Array, upp
     return truncated_mean(family, lower, upper, eta, family.dispersion, weights)
 
 
-def _value(quantity: Quantity, eta: Array, weights: Array, left: Array, right: Array) -> Array:
+def value_of(quantity: Quantity, eta: Array, weights: Array, left: Array, right: Array) -> Array:
     family, kind = quantity.family, quantity.kind
     if kind == "median":
         return family.link.inverse(eta)
@@ -127,7 +127,7 @@ def _slopes(quantity: Quantity, eta: Array, *setting: Array) -> Array:
 
     def shifted(shift: Array) -> Array:
         values = {name: family.value_of(name) + shift[k] for k, name in enumerate(names, 1)}
-        return _value(
+        return value_of(
             Quantity(family.with_values(values), quantity.kind, ()), eta + shift[0], *setting
         )
 

@@ -56,6 +56,11 @@ class Rows(NamedTuple):
         meant = Weights.of(family, new.weights, trials)
         return cls(new, data, new.design, new.extra_designs, new.offset, meant, assumed)
 
+    @property
+    def designs(self) -> dict[str, Design]:
+        """Every predictor's, by role. The main one has the empty role."""
+        return {"": self.design, **self.predictors}
+
     def check_weights(self, frame: ModelFrame) -> None:
         """Call this before a result that depends on the rows' precisions or trials."""
         if self.assumed and frame.response.trials is not None:

@@ -19,6 +19,7 @@ from jaxglm.formula import ModelFrame
 from jaxglm.models.pooled import Pooled
 from jaxglm.results.fit import Fit
 from jaxglm.results.fitted import Fitted
+from jaxglm.results.form import Form
 from jaxglm.results.law import Law
 from jaxglm.results.rows import Prediction, Request, Rows
 
@@ -76,6 +77,16 @@ class Intercepts(Pooled):
         points, masses = self.prior(fitted, values)
         log_masses = np.log(np.maximum(masses, np.finfo(float).tiny))
         return replace(super().law(fitted, rows, values), shifts=points, log_masses=log_masses)
+
+    def form(self, fitted: Fitted) -> Form:
+        """The points and the masses of `prior` are linear in the estimates."""
+        units = np.eye(len(fitted.estimates))
+        base = np.array(self.prior(fitted, 0 * units[0]))
+        slopes = np.array([self.prior(fitted, unit) for unit in units]) - base
+        used = np.flatnonzero(slopes.any(axis=(1, 2))).tolist()
+        (inputs, cells), picks = super().form(fitted).with_scalars(used)
+        points, masses = slopes[used].transpose(1, 2, 0) @ picks
+        return Form(inputs, replace(cells, eta=cells.eta + points, base=base[1], masses=masses))
 
     def residual_law(self, fitted: Fitted, seed: int | None) -> Law:
         """With groups, at one draw from each intercept's posterior."""

@@ -28,6 +28,7 @@ from jaxglm.models.mixture.result import MixtureFit, flat_covariance, flat_table
 from jaxglm.models.mixture.sample import layout_of, membership_columns, sample_of
 from jaxglm.models.pooled import Pooled
 from jaxglm.results.fitted import Fitted
+from jaxglm.results.form import Form
 from jaxglm.results.law import Law
 from jaxglm.results.notes import Note, aliasing_notes
 from jaxglm.results.predict import warn_of_invalid
@@ -207,6 +208,9 @@ class Mixture(Pooled):
 
     def law(self, fitted: Fitted, rows: Rows, values: np.ndarray) -> Law:
         return on_rows.law_of(fitted.requested, fitted.prepared.catalogue.parameters(values), rows)
+
+    def form(self, fitted: Fitted) -> Form:
+        return fitted.prepared.catalogue.form(fitted.requested)
 
     def posterior(self, fitted: Fitted, values: np.ndarray) -> np.ndarray:
         return special.softmax(self._log_joint(fitted, values), axis=1)

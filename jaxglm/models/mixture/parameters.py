@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._checks import listing
-from jaxglm.engine.mixture.layout import Layout, Parameters
+from jaxglm._pytree import replace
+from jaxglm.engine.mixture.layout import Layout, Parameters, spread_of
 from jaxglm.engine.mixture.layout import flatten as flatten
 from jaxglm.errors import InputError
+from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
+from jaxglm.results.form import Cells, Form, Input
 
 
 class Catalogue:
@@ -65,6 +68,25 @@ class Catalogue:
             return params._replace(proportions=None)
         params.proportions[-1] = max(1 - params.proportions.sum(), 0)
         return params._replace(membership=None)
+
+    def form(self, family: Family) -> Form:
+        """The inputs are each component's predictor, then its spread, then the free shares."""
+        among = np.zeros(len(self.names), int)
+        among[self.free] = np.arange(len(self.free))
+        places, spread = jax.tree.map(lambda own: among[own], self.places), spread_of(family)
+        inputs, count = [Input("", own) for own in places.coef.T], len(places.proportions)
+        inputs += [Input(None, [k]) for k in (getattr(places, spread) if spread else ())]
+        if self._constant:
+            inputs += [Input(None, [k]) for k in places.proportions[:-1]]
+        else:
+            inputs += [Input("membership", own) for own in places.membership.T[1:]]
+        picks = np.eye(len(inputs))
+        shares, none = picks[len(inputs) - count + 1 :], np.zeros(len(inputs))
+        cells = Cells(family, picks[:count], {spread: picks[count : 2 * count]} if spread else {})
+        if not self._constant:
+            return Form(inputs, replace(cells, odds=np.vstack([none, shares])))
+        masses = np.vstack([shares, -shares.sum(axis=0)])
+        return Form(inputs, replace(cells, base=np.eye(count)[-1], masses=masses))
 
 
 def read_parameters(

@@ -1,0 +1,100 @@
+"""A row's distribution as a JAX function of a few inputs, each of them linear in the estimates.
+
+`Law` holds the values of that function. This holds the function itself, to be differentiated.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxglm._pytree import record, replace, static
+from jaxglm.families import Family
+from jaxglm.families.base import DISPERSION
+
+
+class Input(NamedTuple):
+    """The design of this role times the estimates at these positions; for None, one estimate.
+
+    The main predictor has the role "", and includes the offset.
+    """
+
+    role: str | None
+    positions: Any
+
+
+@record
+class Cells:
+    """Matrices that take a row's m inputs to its Q nodes: (Q, m), or (m,) for all nodes alike.
+
+    Attributes
+    ----------
+    parameters : dict
+        For the family's parameters. Those that are `linked` then pass through their link.
+    masses, base, odds
+        The nodes' probabilities are `base` plus `masses`, or else the softmax of `odds`.
+    """
+
+    family: Family
+    eta: Any
+    parameters: dict[str, Any]
+    base: Any = 1.0
+    masses: Any = None
+    odds: Any = None
+    linked: tuple[str, ...] = static(default=())
+
+    def at(self, inputs: Array) -> tuple[Family, Array, Any]:
+        """The family, the linear predictor and the probability of each node."""
+
+        def mapped(matrix: Array) -> Array:
+            return jnp.sum(matrix * inputs, axis=-1)
+
+        values = {name: mapped(matrix) for name, matrix in self.parameters.items()}
+        for name in self.linked:
+            values[name] = parameter_named(self.family, name).link.inverse(values[name])
+        masses = self.base if self.masses is None else self.base + mapped(self.masses)
+        masses = masses if self.odds is None else jax.nn.softmax(mapped(self.odds))
+        return self.family.with_values(values), mapped(self.eta), masses
+
+
+class Form(NamedTuple):
+    inputs: Sequence[Input]
+    cells: Cells
+
+    def with_scalars(self, positions: Sequence[int]) -> tuple["Form", np.ndarray]:
+        """The form with more inputs, which nothing uses yet, and the rows that pick those."""
+        inputs, count = [*self.inputs, *(Input(None, [k]) for k in positions)], len(positions)
+        eta, parameters = jax.tree.map(
+            lambda row: np.pad(row, (0, count)), (self.cells.eta, self.cells.parameters)
+        )
+        cells = replace(self.cells, eta=eta, parameters=parameters)
+        return Form(inputs, cells), np.eye(len(inputs))[len(self.inputs) :]
+
+
+def parameter_named(family: Family, name: str) -> Any:
+    return {own.name: own for own in (DISPERSION, *family.parameters)}[name]
+
+
+def main_form(fitted: Any) -> Form:
+    """The main predictor alone, which is all that the link and its inverse need."""
+    return Form([Input("", np.arange(fitted.n_coef))], Cells(fitted.family, np.ones(1), {}))
+
+
+def single_form(fitted: Any) -> Form:
+    """For a model with one node. A φ that is plugged in stands after the last estimate."""
+    family, p = fitted.requested, fitted.n_coef
+    others = [*fitted.estimates.index[p:], "dispersion"]
+    roles = {role.removesuffix("_formula"): role for role in fitted.frame.extra_predictors}
+    inputs = {}
+    for name, role in roles.items():
+        label = f"{parameter_named(family, name).label}: "
+        inputs[name] = Input(role, p + np.flatnonzero([own.startswith(label) for own in others]))
+    for name in ["dispersion"] * (family.dispersion is None) + [q.name for q in family.estimated]:
+        if name not in inputs:
+            inputs[name] = Input(None, [p + others.index(name)])
+    eta, *rest = np.eye(1 + len(inputs))
+    cells = Cells(family, eta, dict(zip(inputs, rest, strict=True)), linked=tuple(roles))
+    return Form([Input("", np.arange(p)), *inputs.values()], cells)
