@@ -1,6 +1,7 @@
 """The public names. `lazy_loader` reads this file too, and imports each on first use."""
 
 from . import core as core
+from . import correlation as correlation
 from . import datasets as datasets
 from . import diagnostics as diagnostics
 from . import plots as plots
@@ -49,6 +50,7 @@ from .inference.wald import wald_test as wald_test
 from .models.censored import censored_glm as censored_glm
 from .models.glm import glm as glm
 from .models.glm import glm_from_arrays as glm_from_arrays
+from .models.gls import gls as gls
 from .models.intercept.api import random_intercept as random_intercept
 from .models.load import load as load
 from .models.many.api import glm_many as glm_many

@@ -36,7 +36,9 @@ def simulated(n=72):
         "split": eta + 6 * (group % 2) + rng.normal(size=n),
         "peak": eta + rng.gumbel(size=n),
     }
-    return pd.DataFrame(columns | {"x": x, "z": z, "g": group, "u": rng.normal(size=n)})
+    return pd.DataFrame(
+        columns | {"x": x, "z": z, "g": group, "u": rng.normal(size=n), "t": np.arange(n) // 12}
+    )
 
 
 DATA = simulated()
@@ -80,6 +82,7 @@ MODELS = {
         "split ~ x + z", data, group="g", distribution="npml", starts=3
     ),
     "Mixture": lambda data: jg.mixture("split ~ x + z", data, varying="~ 1", starts=3),
+    "GLS": lambda data: jg.gls("y ~ x + z", data, jg.correlation.AR(time="t", group="g")),
     "mle": lambda data: jg.mle(normal_line, {"a": 0.0, "x": 0.0, "s": 0.0}, data),
 }
 own_family = functools.cache(example_family)

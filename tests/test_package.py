@@ -19,7 +19,7 @@ LAYERS = [
     {"formula"},
     {"storage"},
     {"results"},
-    {"models"},
+    {"models", "correlation"},
     {"inference"},
     {"diagnostics"},
     {"plots"},

@@ -97,6 +97,8 @@ class Model:
         The rows of a group share what is latent, and make one independent unit.
     ridge : (p,) array or None
         Each coefficient's penalty.
+    places : Places or None
+        The times or coordinates of rows whose errors are correlated.
     pinned : tuple of str
         The family's parameters that stay at their start, as in a profile.
     """
@@ -110,6 +112,7 @@ class Model:
     predictors: Mapping[str, Design] = field(default_factory=dict)
     groups: np.ndarray | None = None
     ridge: np.ndarray | None = None
+    places: Any = None
     pinned: tuple[str, ...] = ()
 
     @classmethod
@@ -178,7 +181,7 @@ class Model:
     def take(self, rows: np.ndarray) -> Self:
         """This model on some of its rows, which may repeat."""
         padded = {name: getattr(self, name) for name in ("design", "rows", "predictors")}
-        plain = {name: getattr(self, name) for name in ("weights", "limits", "groups")}
+        plain = {name: getattr(self, name) for name in ("weights", "limits", "groups", "places")}
         taken = jax.tree.map(lambda a: pad(a[rows]), padded) | jax.tree.map(
             lambda a: a[rows], plain
         )

@@ -148,7 +148,7 @@ def _checked(fits: Sequence[Fit]) -> list[Fitted]:
             "the fit's robust covariance. wald_test uses it."
         )
         warn(message, FitWarning)
-    return tested
+    return [fitted.with_method(fitted.method.unrestricted()) for fitted in tested]
 
 
 def _wald_table(steps: Iterable[tuple[str, Fitted]], test: str | None) -> pd.DataFrame:

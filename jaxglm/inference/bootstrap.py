@@ -63,7 +63,8 @@ def bootstrap(
         raise InputError("method='clusters' needs cluster=, a column name or an array.")
     if method == "cases":
         fitted.require("independent rows", "Use method='clusters'.")
-    method = method or ("cases" if clusters is None else "clusters")
+    ungrouped = "cases" if fitted.can("independent rows") else "parametric"
+    method = method or (ungrouped if clusters is None else "clusters")
     scheme = (
         Simulations(fitted, entropy) if method == "parametric" else Units(fitted, clusters, entropy)
     )

@@ -70,6 +70,8 @@ def _entries(fit: Fitted, which: str) -> list[tuple[int, tuple[str, str], Any]]:
 
 def _measure(fit: Fitted) -> str:
     """What the likelihood is made of. A density changes with the units of y; a probability not."""
+    if fit.method.is_restricted:
+        return f"REML for {' + '.join(sorted(fit.frame.predictor.columns))}"
     if fit.family.discrete:
         return "probabilities"
     atoms = (

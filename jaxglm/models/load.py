@@ -8,6 +8,7 @@ from jaxglm._runtime import double_precision
 from jaxglm.errors import InputError
 from jaxglm.models.censored import Censored
 from jaxglm.models.glm import method_for
+from jaxglm.models.gls import GLS
 from jaxglm.models.intercept.normal import Normal
 from jaxglm.models.intercept.npml import NPML
 from jaxglm.models.likelihood import Likelihood
@@ -21,6 +22,7 @@ from jaxglm.storage import archive, files
 _METHODS: dict[str, Callable[..., Method]] = {
     "censored_glm": Censored,
     "density_glm": Likelihood,
+    "gls": GLS.from_saved,
     "mixture": Mixture,
     "random_intercept": Normal,
     "random_intercept_npml": lambda distribution=None, **options: NPML.of(**options),

@@ -95,6 +95,12 @@ _REFUSALS: dict[str, dict[Capability, str]] = {
             "not normal. Use interval='confidence' for its mean, or the quantiles of simulate()."
         ),
     },
+    "correlated": {
+        "independent rows": (
+            "Rows with correlated errors cannot be repeated or reweighted one by one. Resample "
+            "whole groups, or use the parametric bootstrap."
+        ),
+    },
     "groups": {
         "independent rows": (
             "The rows of a group depend on each other, so only whole groups can be resampled."

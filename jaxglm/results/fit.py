@@ -280,8 +280,8 @@ class Fit(Result):
 
         fitted, method = self._fitted, self._fitted.method
         fitted.require("save")
-        estimates = method.saved(fitted)
-        write(path, Saved(method.saved_as, fitted.frame, fitted.options, estimates, fitted.dtype))
+        options, estimates = method.saved_options(fitted), method.saved(fitted)
+        write(path, Saved(method.saved_as, fitted.frame, options, estimates, fitted.dtype))
 
 
 def request_for(

@@ -70,7 +70,7 @@ class Fitted(Estimates):
         """Check, and estimate or else restore the `saved` estimate. It issues no warnings."""
         notes = check_response(frame, family)
         ridge = _strength(ridge)
-        model = model_of(frame, family, ridge)
+        model = method.completed(frame, model_of(frame, family, ridge))
         notes += method.check(frame, model)
         cluster = frame.extra_columns.get("cluster")
         choice = Covariance.checked(frame, cov, cluster, lags, method.default_cov)
@@ -196,12 +196,17 @@ class Fitted(Estimates):
         return self.method.effective_df(self)
 
     @property
+    def is_regression(self) -> bool:
+        """Whether only the coefficients use up degrees of freedom, and tests allow for φ."""
+        return self.glm is not None or "regression" in self.traits
+
+    @property
     def df_resid(self) -> float:
-        return self.nobs - (self.n_parameters if self.glm is None else self.effective_df)
+        return self.nobs - (self.effective_df if self.is_regression else self.n_parameters)
 
     @lazy
     def df_tests(self) -> float:
-        plugged_in = self.glm is not None and self.requested.dispersion is None
+        plugged_in = self.is_regression and self.requested.dispersion is None
         return self.df_resid if plugged_in else np.inf
 
     @lazy
@@ -342,7 +347,8 @@ class Fitted(Estimates):
 
     def with_frame(self, frame: ModelFrame) -> Self:
         """The same kind of fit for other terms on the same rows."""
-        return self.with_model(model_of(frame, self.requested, self.ridge), frame)
+        model = model_of(frame, self.requested, self.ridge)
+        return self.with_model(self.method.completed(frame, model), frame)
 
     def with_columns(self, keep: np.ndarray) -> Self:
         """A GLM with only some of its columns. The others count as aliased."""
@@ -379,11 +385,14 @@ class Fitted(Estimates):
 
     def at_maximum(self) -> Self:
         """This fit without any Monte Carlo error, which would pass for the effect of a change."""
-        if (exact := self.method.exact()) is self.method:
+        return self.with_method(self.method.exact())
+
+    def with_method(self, method: Method) -> Self:
+        if method is self.method:
             return self
         fitted = self.with_estimate(self.estimate, self.model, self.frame)
-        fitted.method = exact
-        estimate = exact.solve(self.frame, self.model, fitted)
+        fitted.method = method
+        estimate = method.solve(self.frame, self.model, fitted)
         return fitted.with_estimate(estimate, self.model, self.frame)
 
 

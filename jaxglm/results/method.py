@@ -49,7 +49,16 @@ class Method:
         """What two fits must share for their likelihood ratio to be a test."""
         return {}
 
+    @property
+    def is_restricted(self) -> bool:
+        """Whether the likelihood is REML's, which compares only fits with the same terms."""
+        return False
+
     # Estimation.
+
+    def completed(self, frame: ModelFrame, model: Model) -> Model:
+        """The model with whatever else this method takes from the frame."""
+        return model
 
     def check(self, frame: ModelFrame, model: Model) -> list[Note]:
         """Refuse input that this method cannot fit, and note what is doubtful about it."""
@@ -72,6 +81,10 @@ class Method:
 
     def exact(self) -> Self:
         """This method without any Monte Carlo error."""
+        return self
+
+    def unrestricted(self) -> Self:
+        """This method with maximum likelihood in place of REML."""
         return self
 
     # The estimates.
@@ -168,6 +181,9 @@ class Method:
     @property
     def saved_as(self) -> str:
         return self.function
+
+    def saved_options(self, fitted: Any) -> dict[str, Any]:
+        return fitted.options
 
     def saved(self, fitted: Any) -> dict[str, Any]:
         raise NotImplementedError
