@@ -16,6 +16,7 @@ TOPICS = (
     "batches",
     "variance",
     "censoring",
+    "correlated",
     "mixtures",
     "report",
     "input",

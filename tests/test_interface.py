@@ -18,6 +18,7 @@ RESULTS = {
     "models.intercept.normal": "NormalInterceptFit",
     "models.intercept.npml": "NPMLFit",
     "models.mixture.result": "MixtureFit",
+    "models.gls": "GLSFit",
     "models.mle": "MLEFit",
     "models.streaming": "StreamedFit",
     "inference.result": "HypothesisTest",

@@ -86,7 +86,7 @@ def find_basis(
         # A column that later ones were measured against must not drop out from under them.
         # Its rounding spoils the verdict on those, so they get another turn without it.
         lost = put(xp.zeros(p, bool), numeric, used & ~free[numeric])
-        free = xp.where(xp.any(lost), keep & (xp.arange(p) != xp.argmax(lost)), free)
+        free = xp.where(xp.any(lost), keep & ~(lost & (xp.cumsum(lost) == 1)), free)
         return basis._replace(whitener=whitener * free, free=free), xp.any(lost)
 
     square = xp.zeros((p, p), dtype)

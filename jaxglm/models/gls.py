@@ -77,7 +77,7 @@ class GLSFit(Fit):
 
     @property
     def method(self) -> str:
-        """ "reml" or "ml". Under REML, `loglik`, `aic` and `bic` are the restricted ones."""
+        """Either "reml" or "ml". Under REML, `loglik`, `aic` and `bic` are the restricted ones."""
         return self._fitted.options["method"]
 
 

@@ -15,6 +15,7 @@ seed : int or None
     For the simulations and the randomized residuals: 0.
 """
 
+from jaxglm.plots._correlation import correlogram, variogram
 from jaxglm.plots._dependence import (
     near_neighbours,
     residual_strokes,
@@ -51,6 +52,7 @@ __all__ = [
     "box_cox",
     "component_densities",
     "components",
+    "correlogram",
     "fitted_curve",
     "histogram",
     "influence_curve",
@@ -76,5 +78,6 @@ __all__ = [
     "rootogram",
     "scale_location",
     "set_influence",
+    "variogram",
     "weight_path",
 ]

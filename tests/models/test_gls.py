@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.spatial.distance import pdist
 
 import jaxglm as jg
 from jaxglm.correlation import AR, Exchangeable, Spatial
@@ -180,3 +182,44 @@ def test_saving(name, tmp_path):
 def test_refusals(make, words):
     with pytest.raises(jg.InputError, match=words):
         make()
+
+
+def test_a_model_without_coefficients():
+    data = LAKE.assign(known=fitted("ar2").fitted)
+    assert_allclose(jg.gls("level ~ 0 + offset(known)", data, AR(2)).loglik, fitted("ar2").loglik)
+
+
+def drawn(plot, *arguments, **options):
+    """A plot's points, and the least and the greatest height of its band."""
+    ax = plot(*arguments, ax=Figure().subplots(), **options)
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    return *ax.lines[0].get_data(), heights.min(), heights.max()
+
+
+def test_correlogram():
+    plain = jg.glm(TREND, LAKE.sample(frac=1, random_state=0))
+    _, values, low, high = drawn(jg.plots.correlogram, plain, order="year", lags=3)
+    e = plain.residuals(standardized=True).sort_index().to_numpy()
+    e = e - e.mean()
+    assert_allclose(values, np.correlate(e, e, "full")[98:101] / (e @ e))
+    assert_allclose([low, high], [-0.22, 0.18], atol=0.05)
+    assert values[0] > 0.7 and np.abs(drawn(jg.plots.correlogram, fitted("ar2"))[1][:5]).max() < 0.1
+    e = fitted("ar2_groups").residuals().pipe(lambda r: r - r.mean())
+    expected = (e * e.groupby(PANEL.g).shift()).sum() / (e @ e)
+    assert_allclose(drawn(jg.plots.correlogram, fitted("ar2_groups"))[1][0], expected)
+    long = jg.glm("y ~ 1", {"y": np.random.default_rng(0).normal(size=10_000)})
+    assert_allclose(drawn(jg.plots.correlogram, long)[2:], [-0.0196, 0.0196], atol=0.005)
+    with pytest.raises(jg.InputError, match="longest series"):
+        jg.plots.correlogram(fitted("ar2_groups"), lags=9)
+
+
+def test_variogram():
+    plain = jg.glm("z ~ x + y", TOPO)
+    x, values, low, _ = drawn(jg.plots.variogram, plain, ["x", "y"], bins=8)
+    e, distance = plain.residuals(standardized=True), pdist(TOPO[["x", "y"]])
+    first = distance < distance.max() / 16
+    halves = pdist(e.to_frame(), "sqeuclidean")[first] / 2 / e.var()
+    assert_allclose([x[0], values[0]], [distance[first].mean(), halves.mean()])
+    assert values[0] < low < drawn(jg.plots.variogram, fitted("exponential"), bins=8)[1][0]
+    with pytest.raises(jg.InputError, match="coordinates must be"):
+        jg.plots.variogram(plain)
