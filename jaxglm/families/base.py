@@ -291,8 +291,29 @@ class Family:
             )
         vars(self)[parameter.name] = float(value)
 
+    def _require_support(self) -> None:
+        """Refuse if `support` and `discrete` are only defaults."""
+
     def _no_distribution(self) -> InputError:
         return InputError(
             f"{self.name} specifies only a mean and a variance, not a distribution. "
             "Use a family with a likelihood, such as NegativeBinomial, Gamma or Tweedie."
         )
+
+
+class DensityFamily(Family):
+    """The base of a built-in family that has a density and parameters, but no deviance and no φ."""
+
+    dispersion: ClassVar[float] = 1.0  # type: ignore[misc]
+    weights_are: ClassVar = "multipliers"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for parameter in self.parameters:
+            inside = parameter._replace(lower=np.nextafter(parameter.lower, math.inf))
+            self._check_number(inside, f"a number above {parameter.lower:g}")
+
+
+def average(values: Array, mass: Array) -> Array:
+    """The weighted mean, to which rows without mass add nothing, whatever their values."""
+    return jnp.sum(jnp.where(mass > 0, mass * values, 0)) / jnp.sum(mass)

@@ -49,7 +49,7 @@ def censored_log_prob(
         others = eta, dispersion, weights, *jax.tree.leaves(family)
         ends = jnp.stack(jnp.broadcast_arrays(before, upper, *others)[:2])
         tails = family.log_tails(ends, eta, dispersion, weights)
-        log_mass, narrow = _between(tails, no_lower, no_upper, two_sided, family.discrete)
+        log_mass, narrow = between(tails, no_lower, no_upper, two_sided, family.discrete)
     else:
         limit = jnp.where(no_lower, upper, before)
         log_cdf, log_sf = family.log_tails(limit, eta, dispersion, weights)
@@ -128,7 +128,7 @@ def truncated_mean(
     return jnp.where(mean <= floor, floor, jnp.where(mean >= upper, upper, mean))
 
 
-def _between(
+def between(
     tails: tuple[Array, Array], no_lower: Array, no_upper: Array, two_sided: Array, discrete: bool
 ) -> tuple[Array, Array]:
     """The log mass between two stacked ends, and where it is too narrow to get by subtraction."""

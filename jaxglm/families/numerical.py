@@ -339,7 +339,8 @@ class Density:
         if not self.discrete:
             return -1 / self._tiny, 1 / self._tiny
         most = min(_LARGEST_COUNT, 1 / self._eps)
-        return max(self.lower, -most) * self.units, min(self.upper, most) * self.units
+        ends = max(self.lower, -most) * self.units, min(self.upper, most) * self.units
+        return self._xp.ceil(ends[0]), self._xp.floor(ends[1])
 
     @cached_property
     def _limits(self) -> tuple[float, float]:

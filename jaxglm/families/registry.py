@@ -16,7 +16,7 @@ from jaxglm.families.variance import Variance
 F = TypeVar("F", bound=Family)
 
 # Bases, and a holder of the user's code.
-_UNNAMED = {"Family", "CustomFamily", "Variance", "VarianceFunction"}
+_UNNAMED = {"Family", "CustomFamily", "DensityFamily", "Variance", "VarianceFunction"}
 _registered: dict[str, type[Family]] = {}
 
 
@@ -40,21 +40,23 @@ def register(cls: type[F]) -> type[F]:
 
 
 def as_family(family: Family | type[Family] | str) -> Family:
-    """The family, or the default instance of a class or of a name such as "poisson".
+    """`unfrozen_family`, with any code of the user's frozen as it is now. A fit starts here."""
+    return frozen(unfrozen_family(family))
 
-    Any code of the user's in it is frozen as it is now.
-    """
+
+def unfrozen_family(family: Family | type[Family] | str) -> Family:
+    """The family itself, or the default instance of a class or of a name such as "poisson"."""
     if isinstance(family, type) and issubclass(family, Family):
         family = family()
     if isinstance(family, Family):
-        return frozen(family)
+        return family
     named = {_plain(name): cls for name, cls in built_in().items() if _has_default(cls)}
     if not isinstance(family, str) or _plain(family) not in named:
         raise InputError(
             f"Unknown family {family!r}. Choose from {', '.join(sorted(named))}, "
             "or pass an object such as jaxglm.Gamma(link='log')."
         )
-    return as_family(named[_plain(family)])
+    return named[_plain(family)]()
 
 
 @functools.cache
