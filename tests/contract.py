@@ -36,9 +36,9 @@ def simulated(n=72):
         "split": eta + 6 * (group % 2) + rng.normal(size=n),
         "peak": eta + rng.gumbel(size=n),
     }
-    return pd.DataFrame(
-        columns | {"x": x, "z": z, "g": group, "u": rng.normal(size=n), "t": np.arange(n) // 12}
-    )
+    columns |= {"x": x, "z": z, "g": group, "u": rng.normal(size=n), "t": np.arange(n) // 12}
+    columns["visits"] = rng.poisson(np.exp(1 + eta)) * (rng.logistic(size=n) < 1.2 + z)
+    return pd.DataFrame(columns)
 
 
 DATA = simulated()
@@ -68,6 +68,7 @@ MODELS = {
     "Quasi": glm("amount", jg.Quasi(jg.PowerVariance())),
     "Dispersion formula": glm("y", dispersion_formula="~ z"),
     "Own family": lambda data: jg.glm("peak ~ x + z", data, own_family()),
+    "Zero-inflated": glm("visits", jg.ZeroInflated("poisson"), formulas={"zero": "~ z"}),
     "Ridge": glm("count", "poisson", ridge=2.0),
     "Ridge with dispersion formula": glm("y", dispersion_formula="~ z", ridge=2.0),
     "Firth": glm("event", "binomial", firth=True),

@@ -21,7 +21,6 @@ from jaxglm.engine.status import Status as Status
 from jaxglm.engine.variance_search import needs_search, solve_with_variance
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
-from jaxglm.families.custom import CustomFamily
 
 
 @tracing()
@@ -55,7 +54,7 @@ def fit(
 def fit_problem(design: Design, rows: Rows, family: Family, ridge: Any) -> Solution:
     p, dtype = design.shape[1], rows.y.dtype
     family = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), family)
-    if isinstance(family, CustomFamily):
+    if not family.has_deviance:
         return solve_density(design, rows, family, ridge_vector(design, rows, ridge))
     if needs_search(family):
         if ridge is not None:

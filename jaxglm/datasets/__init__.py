@@ -10,6 +10,11 @@ __all__ = ["describe", "load", "names"]
 
 # name: (what it holds, where it comes from)
 _CATALOGUE = {
+    "biochemists": (
+        "Articles by biochemistry students in the last three years of their PhD, with sex, "
+        "marriage, young children, the department's prestige and the mentor's articles",
+        "Long (1990), through R's pscl (`bioChemists`)",
+    ),
     "car_insurance": (
         "Canadian motor claims by claim-free years and driver class; `insured` is the exposure",
         "Bailey and Simon (1960), as tabulated by Weiderer (2004)",

@@ -13,7 +13,6 @@ from jaxglm.engine.lanes import Lanes, Model, solve_lanes
 from jaxglm.engine.rowwise import as_arrays
 from jaxglm.engine.variance_search import needs_search
 from jaxglm.families import Family
-from jaxglm.families.custom import CustomFamily
 
 #: Fewer fits than this are made by the general solver.
 FEWEST_LANES = 64
@@ -33,7 +32,7 @@ _thorough = compiled(solve_lanes, up_to=0, static_argnames="together")
 
 def suits_lanes(family: Family) -> bool:
     """Whether the family needs no barrier and no outer search."""
-    plain = not (needs_search(family) or isinstance(family, CustomFamily))
+    plain = family.has_deviance and not needs_search(family)
     return plain and family.predictor_bounds == (None, None)
 
 

@@ -1,5 +1,6 @@
 """The full log-likelihood of rows that may be censored, with the dispersion as a parameter."""
 
+import math
 from typing import Any, Literal
 
 from jax import Array
@@ -14,7 +15,7 @@ from jaxglm.engine.kernel import on_rows
 from jaxglm.engine.namespace import xp
 from jaxglm.engine.objective import Designs, Predictors, RowObjective
 from jaxglm.engine.tobit import tobit_derivatives
-from jaxglm.families.base import Family
+from jaxglm.families.base import Family, Parameter
 from jaxglm.families.censoring import censored_log_prob
 from jaxglm.families.continuous import Gaussian
 from jaxglm.families.links import IDENTITY, Log, Power
@@ -33,6 +34,8 @@ class BoundedRows:
     weights: Any
     frequencies: Any
     offset: Any
+    #: Those of other parameters' predictors, by name.
+    offsets: Any = None
 
 
 @record
@@ -41,6 +44,8 @@ class CensoredObjective(RowObjective):
 
     Attributes
     ----------
+    linked : tuple of str
+        The parameters that have a predictor, whose coefficients take their place in θ.
     anchor : scalar
         A valid linear predictor, which stands in on the rows that do not count.
     barrier : scalar or None
@@ -55,17 +60,24 @@ class CensoredObjective(RowObjective):
     censoring: Censoring = static()
     penalty: Any = None
     penalty_unit: Any = None
+    linked: tuple[str, ...] = static(default=())
 
-    def unpack(self, parameters: Predictors) -> tuple[Family, Any]:
-        """The family and φ, from the entries of θ after the coefficients."""
-        dispersion = self.family.dispersion
-        if dispersion is None:
-            dispersion, parameters = xp.exp(parameters[0]), parameters[1:]
-        values = {p.name: v for p, v in zip(self.family.estimated, parameters, strict=True)}
+    def unpack(self, parameters: Predictors, offsets: Any = None) -> tuple[Family, Any]:
+        """The family and φ, from the predictors after the main one."""
+        values = {}
+        for parameter, value in zip(self.family.unknown, parameters, strict=True):
+            if parameter.name in (offsets or ()):
+                value = value + offsets[parameter.name]
+            if parameter.logged:
+                value = xp.exp(value)
+            elif parameter.name in self.linked:
+                value = parameter.link.inverse(value)
+            values[parameter.name] = value
+        dispersion = values.pop("dispersion", self.family.dispersion)
         return self.family.with_values(values), dispersion
 
     def row_loss(self, eta: Predictors, rows: BoundedRows) -> Array:
-        family, dispersion = self.unpack(eta[1:])
+        family, dispersion = self.unpack(eta[1:], rows.offsets)
         live = rows.frequencies > 0
         mean = xp.where(live, eta[0] + rows.offset, self.anchor)
         if self.censoring == "none":
@@ -92,6 +104,11 @@ class CensoredObjective(RowObjective):
         residual = xp.where(live, y - eta[0] - rows.offset, 0)
         loss, *higher = tobit_derivatives(residual, side, eta[1], rows.weights)
         return [rows.frequencies * xp.array(part) for part in (loss + jacobian, *higher)]
+
+
+def search_range(parameter: Parameter) -> tuple[float, float]:
+    """The bounds of a parameter's own entry in θ."""
+    return (-math.inf, math.inf) if parameter.logged else (parameter.lower, parameter.upper)
 
 
 def is_normal_in_predictor(family: Family) -> bool:
@@ -125,8 +142,9 @@ def prepare(
 
     eta, _ = objective.unpack((working.matvec(coef),), rows)
     values = initial_values(rows, family, eta)
-    others = [values[parameter.name] for parameter in family.estimated]
-    if family.dispersion is None:
+    known = [parameter for parameter in family.unknown if parameter.name in values]
+    others = [xp.log(values[p.name]) if p.logged else values[p.name] for p in known]
+    if len(known) < len(family.unknown):
         deviance, variance = on_rows(_spreads, held, rows.y, eta)
         spread = xp.sum(weights * deviance) / xp.sum(rows.frequencies)
         # The stand-ins may fit perfectly although the bounds do not.

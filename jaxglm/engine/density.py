@@ -7,13 +7,13 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxglm._pytree import replace
-from jaxglm.engine.censored import BoundedRows, CensoredObjective, prepare
+from jaxglm.engine.censored import BoundedRows, CensoredObjective, prepare, search_range
 from jaxglm.engine.design import Design, dot
 from jaxglm.engine.glm import Solution, is_valid
-from jaxglm.engine.glm_objective import GLMObjective, Rows
+from jaxglm.engine.glm_objective import Rows
 from jaxglm.engine.implicit import only_where, stationary
 from jaxglm.engine.namespace import solve
-from jaxglm.engine.newton import minimize, restrict
+from jaxglm.engine.newton import Box, minimize, restrict
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.families.base import Family
 
@@ -24,7 +24,7 @@ UNSTEADY = 0.1
 def solve_density(design: Design, rows: Rows, family: Family, ridge: Array | None) -> Solution:
     """Maximise the likelihood. `unscaled_cov` is from the joint observed information, `deviance`
     is −2 times the log-likelihood, and `pearson_chi2` is NaN."""
-    p, k, valid = design.shape[1], len(family.estimated), is_valid(rows, family)
+    p, k, valid = design.shape[1], len(family.unknown), is_valid(rows, family)
     rows = replace(rows, y=jnp.where(rows.live, rows.y, rows.y[jnp.argmax(rows.live)]))
     basis, _, anchor, start = prepare(*stop_gradient((design, rows, family)))
     transform = jnp.eye(p + k, dtype=start.dtype).at[:p, :p].set(basis.transform)
@@ -36,7 +36,8 @@ def solve_density(design: Design, rows: Rows, family: Family, ridge: Array | Non
         designs = (basis.apply(design), *[None] * k)
         return CensoredObjective(designs, bounded, family, anchor, None, "none", penalty=penalty)
 
-    box = GLMObjective.of(design, rows, family, anchor).box(basis.free)
+    ends = [(-jnp.inf, jnp.inf)] * p + [search_range(parameter) for parameter in family.unknown]
+    box = Box(jnp.append(basis.free, jnp.ones(k, bool)), *jnp.array(ends, start.dtype).T)
     inputs = design, rows, family, ridge
     minimum = minimize(objective_of(*stop_gradient(inputs)).evaluate, start, box)
     design, rows, family, ridge = only_where(valid & is_converged(minimum.status), inputs)
@@ -56,15 +57,18 @@ def solve_density(design: Design, rows: Rows, family: Family, ridge: Array | Non
     status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     known = basis.free & valid & (status != Status.NO_START)
     pull = 0 if ridge is None else dot(theta, dot(objective.penalty, theta))
+    found, dispersion = objective.unpack(tuple(theta[p:]))
+    if family.dispersion is None:
+        found = found.with_values({"dispersion": dispersion})
     return Solution(
         coef=jnp.where(known, dot(basis.transform, theta[:p]), jnp.nan),
-        family=objective.unpack(tuple(theta[p:]))[0],
+        family=found,
         status=status,
         unscaled_cov=jnp.where(known[:, None] & known, cov[:p, :p], jnp.nan),
         linear_predictor=basis.apply(design).matvec(theta[:p]) + rows.offset,
         deviance=2 * final.value - pull,
         pearson_chi2=jnp.full((), jnp.nan, start.dtype),
-        dispersion=jnp.ones((), start.dtype),
+        dispersion=jnp.asarray(dispersion, start.dtype),
         nobs=jnp.sum(objective.rows.frequencies),
         rank=jnp.sum(basis.free),
         steps=minimum.steps,

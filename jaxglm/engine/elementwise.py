@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxglm.engine.rowwise import rowwise
+from jaxglm.engine.rowwise import by_cell
 from jaxglm.families import Family
 
 
 def _on_rows(function: Callable[..., Any]) -> Callable[..., Any]:
-    return functools.wraps(function)(functools.partial(rowwise, function))
+    return functools.wraps(function)(functools.partial(by_cell, function))
 
 
 @_on_rows

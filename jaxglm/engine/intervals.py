@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxglm.engine.rowwise import rowwise
+from jaxglm.engine.rowwise import by_cell, in_rows
 from jaxglm.families import Family, links
 
 #: The end of the search for a quantile on its scale, and its tolerance as a normal score.
@@ -21,7 +21,7 @@ def confidence_interval(
     family: Family, eta: np.ndarray, margin: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The means at η ∓ margin, in ascending order, cut off at the ends of the mean's range."""
-    return rowwise(_confidence_interval, family, eta, margin)
+    return by_cell(_confidence_interval, family, eta, margin)
 
 
 def prediction_interval(
@@ -35,7 +35,7 @@ def prediction_interval(
     columns = np.array(np.broadcast_arrays(eta, se, weights, dispersion))
     ends = np.full((2, len(eta)), np.nan)
     # The estimate's share of the variance decides how fine the quadrature over η must be.
-    share = rowwise(_variance_ratio, family, *columns)
+    share = by_cell(_variance_ratio, family, *columns)
     known = np.isfinite(columns).all(axis=0)
     grade = np.searchsorted([0.1, 1.0], share)
     for fineness in range(3):
@@ -43,7 +43,8 @@ def prediction_interval(
         for start in range(0, len(rows), size):
             some = rows[start : start + size]
             both = np.tile(columns[:, some], 2), np.repeat([-critical, critical], len(some))
-            ends[:, some] = _predictive_quantiles(family, fineness, *both).reshape(2, -1)
+            own = in_rows(family, np.tile(some, 2))
+            ends[:, some] = _predictive_quantiles(own, fineness, *both).reshape(2, -1)
     return ends[0], ends[1]
 
 
@@ -92,7 +93,7 @@ def _predictive_quantiles(
     score of that chance is nearly linear.
     """
     (_, _, weights, phi), (nodes, masses), support = columns, _rule(fineness), family.support
-    centre, spread = rowwise(_mean_and_spread, family, *columns)
+    centre, spread = by_cell(_mean_and_spread, family, *columns)
     real, trials = support.lower < 0, weights if family.weights_are == "trials" else 1
     origin = centre if real else support.lower
     unit = np.sqrt(phi / weights) if real else 1e-40 * np.maximum(centre, 1e-10)
@@ -102,14 +103,14 @@ def _predictive_quantiles(
 
     def excess(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
         at = y[rows], *columns[:, rows]
-        tails = rowwise(_tails_at_node, family, nodes[:, None], *at)
+        tails = by_cell(_tails_at_node, in_rows(family, rows), nodes[:, None], *at)
         below, above = (special.ndtri(np.minimum(masses @ np.exp(t), 1)) for t in tails)
         result = np.zeros_like(y)
         result[rows] = np.where(below < 0, below, -above) - score[rows]
         return result
 
     top = np.minimum(origin + unit * np.sinh(_FAR), support.upper)
-    low, high = 2 * origin - top if real else np.zeros_like(top), top
+    low, high = np.maximum(2 * origin - top, support.lower), top
     active = np.ones(len(top), bool)
     if support.closed:
         active &= ~(excess(low, active) >= 0)

@@ -93,6 +93,8 @@ class Model:
         The bounds of a response that may be censored.
     predictors : dict of Design
         The padded designs of other parameters, by name.
+    offsets : dict of arrays
+        The padded offsets of those `predictors` that have one.
     groups : int array or None
         The rows of a group share what is latent, and make one independent unit.
     ridge : (p,) array or None
@@ -114,6 +116,7 @@ class Model:
     ridge: np.ndarray | None = None
     places: Any = None
     pinned: tuple[str, ...] = ()
+    offsets: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -180,8 +183,8 @@ class Model:
 
     def take(self, rows: np.ndarray) -> Self:
         """This model on some of its rows, which may repeat."""
-        padded = {name: getattr(self, name) for name in ("design", "rows", "predictors")}
         plain = {name: getattr(self, name) for name in ("weights", "limits", "groups", "places")}
+        padded = {name: getattr(self, name) for name in ("design", "rows", "predictors", "offsets")}
         taken = jax.tree.map(lambda a: pad(a[rows]), padded) | jax.tree.map(
             lambda a: a[rows], plain
         )

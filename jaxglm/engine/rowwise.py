@@ -1,6 +1,7 @@
 """Work on NumPy rows of any number, without compiling."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -59,3 +60,25 @@ def squared_norms(design: Design, matrix: np.ndarray) -> np.ndarray:
     for rows, product in products(design, matrix):
         result[rows] = np.einsum("ij,ij->i", product, product)
     return result
+
+
+def by_cell(function: Callable[..., Any], shared: Any, *columns: Any) -> Any:
+    """`rowwise` for a family, or another record, whose leaves may differ from row to row."""
+    leaves, structure = jax.tree.flatten(shared)
+    if not any(np.ndim(leaf) for leaf in leaves):
+        return rowwise(function, shared, *columns)
+    return rowwise(_of_leaves(function, structure), None, *leaves, *columns)
+
+
+def in_rows(shared: Any, rows: Any) -> Any:
+    """Such a record in some rows. Leaves that all rows share stay as they are."""
+    return jax.tree.map(lambda leaf: leaf[rows] if np.ndim(leaf) else leaf, shared)
+
+
+@functools.lru_cache(maxsize=256)
+def _of_leaves(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    def row(_: None, *columns: Any) -> Any:
+        count = structure.num_leaves
+        return function(jax.tree.unflatten(structure, columns[:count]), *columns[count:])
+
+    return row

@@ -11,7 +11,7 @@ from jax import Array
 from jaxglm._checks import check_count
 from jaxglm._compile import compiled
 from jaxglm.engine import elementwise
-from jaxglm.engine.rowwise import as_arrays
+from jaxglm.engine.rowwise import as_arrays, in_rows
 from jaxglm.engine.samplers import sampler_of
 from jaxglm.engine.seeds import generator, random_key
 from jaxglm.errors import InputError
@@ -39,6 +39,7 @@ def draw(
     columns = [np.array(c, float) for c in np.broadcast_arrays(eta, dispersion, weights)]
     mu = elementwise.mean(family, columns[0])
     valid = (mu >= family.support.lower) & (mu <= family.support.upper)
+    valid |= family.predicts_mean & np.isfinite(mu)  # μ may lie beyond a limit of truncation.
     if (sampler := sampler_of(family)) is None:
         values = _draw_on_tiles(family, random_key(seed), draws, columns)
     else:
@@ -48,6 +49,9 @@ def draw(
         mu, phi, weights = (np.where(valid, c, 1) for c in (mu, *columns[1:]))
         with np.errstate(all="ignore"):
             values = sampler(family, streams, np.broadcast_to(mu, (draws, len(mu))), phi, weights)
+        if family.predicts_mean and (left := np.isnan(values).any(axis=0) & valid).any():
+            own = in_rows(family, left), random_key(seed), draws, [c[left] for c in columns]
+            values[:, left] = _draw_on_tiles(*own)
     values[:, ~valid] = np.nan
     return values.T
 
@@ -58,7 +62,8 @@ def _draw_on_tiles(family: Family, key: Array, draws: int, columns: list[np.ndar
     tile, values = _SHORT_TILE if n <= 8 * _SHORT_TILE else 16 * _SHORT_TILE, np.empty(draws * n)
     for start in range(0, len(values), tile):
         rows, part = np.arange(start, start + tile) % n, values[start : start + tile]
-        found = _draw_tile(as_arrays(family), key, np.uint32(start), *(c[rows] for c in columns))
+        own = as_arrays(in_rows(family, rows))
+        found = _draw_tile(own, key, np.uint32(start), *(c[rows] for c in columns))
         part[:] = np.asarray(found)[: len(part)]
     return values.reshape(draws, n)
 

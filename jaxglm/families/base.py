@@ -24,6 +24,8 @@ class Parameter(NamedTuple):
     name: str
     lower: float = -math.inf
     upper: float = math.inf
+    #: Whether it is positive and can never rest on 0, so that a search works on its logarithm.
+    logged: bool = False
 
     @property
     def link(self) -> Link:
@@ -44,7 +46,7 @@ class Parameter(NamedTuple):
         return f"{link.standard.name}({inner})"
 
 
-DISPERSION = Parameter("dispersion", 0.0)
+DISPERSION = Parameter("dispersion", 0.0, logged=True)
 
 
 class Support(NamedTuple):
@@ -98,6 +100,8 @@ class Family:
 
     has_likelihood: ClassVar[bool] = True
     discrete: ClassVar[bool] = False
+    #: Whether a prediction is E(y) by default, even where that is not the inverse link.
+    predicts_mean: ClassVar[bool] = False
     weights_are: ClassVar[Literal["precisions", "trials", "multipliers"]] = "precisions"
 
     def __post_init__(self) -> None:
@@ -261,6 +265,11 @@ class Family:
         """The `parameters` that are None."""
         return tuple(p for p in self.parameters if self.value_of(p.name) is None)
 
+    @property
+    def unknown(self) -> tuple[Parameter, ...]:
+        """φ if it is free, then the `estimated` parameters: what a full likelihood is fitted in."""
+        return (DISPERSION,) * (self.dispersion is None) + self.estimated
+
     def value_of(self, name: str) -> Any:
         return getattr(self, name)
 
@@ -273,6 +282,10 @@ class Family:
     ) -> dict[str, Array]:
         """Start values for `parameters`: first with no fit at hand (eta is None), then with one."""
         return {}
+
+    def other_starts(self, y: np.ndarray) -> list[dict[str, Any]]:
+        """Where the likelihood may have several maxima: parameters, or each row's, to try too."""
+        return []
 
     def parameter_information(self, eta: Array) -> Array | None:
         """Expected information (n, k, k) about `parameters` at unit weight, where it is known."""
@@ -312,6 +325,9 @@ class DensityFamily(Family):
         for parameter in self.parameters:
             inside = parameter._replace(lower=np.nextafter(parameter.lower, math.inf))
             self._check_number(inside, f"a number above {parameter.lower:g}")
+
+    def check_distribution(self, eta: np.ndarray) -> None:
+        """It is a distribution at every predictor."""
 
 
 def average(values: Array, mass: Array) -> Array:

@@ -18,7 +18,7 @@ class _BetaShapes(DensityFamily):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (Parameter("precision", 0.0),)
+        return (Parameter("precision", 0.0, logged=True),)
 
     def _shapes(self, eta: Array) -> tuple[Array, Array]:
         logs = self.link.log_inverse(eta), self.link.log_complement(eta)

@@ -27,6 +27,7 @@ _OPTIONAL = {"log_cdf": 2, "log_sf": 2, "draw": 2, "expectation": 1}
 _TAILS = "log_cdf", "log_sf"
 #: Members of a family that are free as names of parameters.
 _FREE = {"mean", "response_variance", "arguments", "numerical"}
+_FREE |= {"unknown", "other_starts", "predicts_mean"}
 
 
 @dataclass(frozen=True)
@@ -345,7 +346,8 @@ class _Shared:
 
     def __get__(self, family: Any, cls: Any = None) -> Any:
         if family is not None and sys._getframe(1).f_globals["__name__"].startswith("jaxglm."):
-            return inspect.getattr_static(CustomFamily, self.name).__get__(family, cls)
+            ours = inspect.getattr_static(CustomFamily, self.name)
+            return ours.__get__(family, cls) if hasattr(ours, "__get__") else ours
         if family is not None and self.name in vars(family):
             return vars(family)[self.name]
         return self.theirs.__get__(family, cls) if hasattr(self.theirs, "__get__") else self.theirs

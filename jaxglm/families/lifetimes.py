@@ -27,7 +27,7 @@ class _Lifetime(DensityFamily):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (Parameter("shape", 0.0),)
+        return (Parameter("shape", 0.0, logged=True),)
 
     def log_prob(self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
         z = self.shape * (jnp.log(y) - self.link.log_inverse(eta))

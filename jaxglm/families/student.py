@@ -27,7 +27,7 @@ class StudentT(DensityFamily):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return Parameter("scale", 0.0), Parameter("df", 0.0)
+        return Parameter("scale", 0.0, logged=True), Parameter("df", 0.0, logged=True)
 
     def log_prob(self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
         z = (y - self.link.inverse(eta)) / self.scale

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ class _Wrapper(Family):
 
     family: Any
 
+    predicts_mean: ClassVar = True
     link: Any = property(lambda self: self.family.link)
     dispersion: Any = property(lambda self: self.family.dispersion)
     discrete: Any = property(lambda self: self.family.discrete)  # type: ignore[misc]
@@ -122,17 +123,17 @@ class Truncated(_Wrapper):
 
     @property
     def support(self) -> Support:
-        inner, (lower, upper) = self.family.support, self._limits
+        inner, (lower, upper) = self.family.support, self.limits
         if self.discrete and self.weights_are != "trials":
             lower, upper = np.floor(lower) + 1, np.floor(upper)
         lower, upper = float(max(lower, inner.lower)), float(min(upper, inner.upper))
-        ends = [f"above {self._limits[0]:g}", f"at most {self._limits[1]:g}"]
-        words = [end for end, limit in zip(ends, self._limits, strict=True) if math.isfinite(limit)]
+        ends = [f"above {self.limits[0]:g}", f"at most {self.limits[1]:g}"]
+        words = [end for end, limit in zip(ends, self.limits, strict=True) if math.isfinite(limit)]
         description = " and ".join(words) or inner.description
         return Support(description, lower, upper, self.discrete or upper < inner.upper)
 
     def for_response(self, y: np.ndarray) -> Self:
-        if np.any((y <= self._limits[0]) | (y > self._limits[1])):
+        if np.any((y <= self.limits[0]) | (y > self.limits[1])):
             raise InputError(
                 f"Truncated needs every response to be {self.support.description}. Drop the other "
                 "rows, or change lower= and upper=."
@@ -141,7 +142,7 @@ class Truncated(_Wrapper):
 
     def log_prob(self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
         multiplier, weights = self._split(weights)
-        point, (lower, upper) = (eta, dispersion, weights), self._limits
+        point, (lower, upper) = (eta, dispersion, weights), self.limits
         density = self.family.log_prob(y, *point) - self._log_kept(*point)
         return multiplier * jnp.where((y > lower) & (y <= upper), density, -jnp.inf)
 
@@ -150,8 +151,8 @@ class Truncated(_Wrapper):
     ) -> tuple[Array, Array]:
         point, support = (eta, dispersion, self._split(weights)[1]), self.support
         units = point[2] if self.weights_are == "trials" else 1
-        least = jnp.floor(self._limits[0] * units + 1e-9) + 1 - 1e-9
-        below = y * units < least if self.discrete else y <= self._limits[0]
+        least = jnp.floor(self.limits[0] * units + 1e-9) + 1 - 1e-9
+        below = y * units < least if self.discrete else y <= self.limits[0]
         below, above = below | (y < support.lower), y >= support.upper
         spare = support.upper if self.weights_are == "trials" else support.inside(self.discrete)
         y = jnp.where(below | above, spare, y)
@@ -174,7 +175,7 @@ class Truncated(_Wrapper):
         return self.family.response_variance(*point) * jnp.exp(-kept) + shortfall
 
     @property
-    def _limits(self) -> tuple[float, float]:
+    def limits(self) -> tuple[float, float]:
         return (
             -math.inf if self.lower is None else self.lower,
             math.inf if self.upper is None else self.upper,
@@ -211,7 +212,7 @@ class Truncated(_Wrapper):
                 f"{self.family.name} has no two responses that are {self.support.description}. "
                 "Widen lower= and upper=."
             )
-        if _has_zeros(self.family) and not self.discrete and self._limits[0] < 0:
+        if _has_zeros(self.family) and not self.discrete and self.limits[0] < 0:
             raise InputError(
                 f"Truncated cannot keep the exact zeros of {self.family.name}. Use lower=0, and "
                 "put a Hurdle around it."
@@ -219,7 +220,7 @@ class Truncated(_Wrapper):
 
 
 class _Zeros(_Wrapper):
-    """With probability `zero` the response is 0, and otherwise it is from `_rest`."""
+    """With probability `zero` the response is 0, and otherwise it is from `rest`."""
 
     zero: Any
 
@@ -230,7 +231,7 @@ class _Zeros(_Wrapper):
         self._check_number(_ZERO._replace(upper=np.nextafter(1, 0)), "at least 0 and below 1")
 
     @property
-    def _rest(self) -> Family:
+    def rest(self) -> Family:
         return self.family
 
     @property
@@ -262,7 +263,7 @@ class _Zeros(_Wrapper):
         return learned
 
     def log_prob(self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
-        (multiplier, weights), rest = self._split(weights), self._rest
+        (multiplier, weights), rest = self._split(weights), self.rest
         if not _has_zeros(rest):
             density = rest.log_prob(jnp.where(y == 0, self._spare, y), eta, dispersion, weights)
             chance = jnp.log(jnp.where(y == 0, self.zero, 1))
@@ -275,7 +276,7 @@ class _Zeros(_Wrapper):
     def log_tails(
         self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0
     ) -> tuple[Array, Array]:
-        log_cdf, log_sf = self._rest.log_tails(y, eta, dispersion, self._split(weights)[1])
+        log_cdf, log_sf = self.rest.log_tails(y, eta, dispersion, self._split(weights)[1])
         log_sf += jnp.log1p(-self.zero)
         lower = _log_mixed(True, self.zero, jnp.where(y < 0, 0, log_cdf))
         small = log_sf < -1
@@ -284,14 +285,14 @@ class _Zeros(_Wrapper):
 
     def sample(self, key: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
         zero_key, rest_key = jax.random.split(key)
-        draw = self._rest.sample(rest_key, eta, dispersion, weights)
+        draw = self.rest.sample(rest_key, eta, dispersion, weights)
         return jnp.where(jax.random.uniform(zero_key, draw.shape, draw.dtype) < self.zero, 0, draw)
 
     def mean(self, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
-        return (1 - self.zero) * self._rest.mean(eta, dispersion, weights)
+        return (1 - self.zero) * self.rest.mean(eta, dispersion, weights)
 
     def response_variance(self, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
-        rest, point = self._rest, (eta, dispersion, weights)
+        rest, point = self.rest, (eta, dispersion, weights)
         return (1 - self.zero) * (
             rest.response_variance(*point) + self.zero * rest.mean(*point) ** 2
         )
@@ -314,13 +315,13 @@ class _Zeros(_Wrapper):
         # Only the other rows surely come from the family.
         others = jnp.where(y == 0, self._spare, y)
         values = super().initial_values(others, eta, weights, frequencies * (y != 0))
-        both = _has_zeros(self._rest)
+        both = _has_zeros(self.rest)
         return values | {"zero": jnp.clip(share / 2 if both else share, 1e-3, 1 - 1e-3)}
 
     @property
     def _spare(self) -> float:
         """A response other than 0."""
-        support = self._rest.support
+        support = self.rest.support
         return max(support.lower, 1) if self.discrete else support.inside(False)
 
     def _check_support(self) -> None:
@@ -338,6 +339,10 @@ class ZeroInflated(_Zeros):
     family: Any
     zero: Any = None
 
+    def other_starts(self, y: np.ndarray) -> list[dict[str, Any]]:
+        """Every zero is structural; or few are, and they lie where the zeros gather."""
+        return [{"zero": np.where(y == 0, *ends)} for ends in ((0.85, 0.1), (0.5, 1e-3))]
+
 
 @record
 class Hurdle(_Zeros):
@@ -350,7 +355,7 @@ class Hurdle(_Zeros):
     zero: Any = None
 
     @property
-    def _rest(self) -> Family:
+    def rest(self) -> Family:
         return Truncated(self.family) if _has_zeros(self.family) else self.family
 
     def for_response(self, y: np.ndarray) -> Self:

@@ -65,8 +65,9 @@ def build_frame(
     extra = {}
     for role, text in formulas.items():
         one_sided = parse_formula(text, table.names, taken=left.columns)
-        if one_sided.response is not None or one_sided.offsets:
-            raise InputError(f"{role} takes terms only, such as '~ x + g': no response, no offset.")
+        if one_sided.response is not None or (one_sided.offsets and role == "membership"):
+            unwanted = "no response" + ", no offset" * (role == "membership")
+            raise InputError(f"{role} takes terms only, such as '~ x + g': {unwanted}.")
         extra[role] = RightSide(one_sided, table, context)
 
     arguments = {"weights": weights, "frequencies": frequencies, "offset": offset}
@@ -84,6 +85,7 @@ def build_frame(
     rows = selection.rows()
     counts = selection.numbers("frequencies", rows)
     repeats = None if frequencies is None else counts
+    extra_offsets = {role: side.offsets for role, side in extra.items() if side.offsets}
     frame = ModelFrame(
         formula=formula,
         index=table.index,
@@ -102,6 +104,11 @@ def build_frame(
         _data=table.tidy(),
         _left=left,
         _offsets=right.offsets,
+        extra_offsets={
+            role: add_offsets(np.zeros(rows.n), variables, rows, True, repeats)
+            for role, variables in extra_offsets.items()
+        },
+        _extra_offsets=extra_offsets,
     )
     if not quiet:
         predictors = (frame.predictor, *frame.extra_predictors.values())

@@ -38,6 +38,8 @@ class ModelFrame:
         Ones or zeros if not given. `offset` adds the formula's offsets and the argument.
     extra_formulas, extra_predictors : dict
         One-sided formulas, such as that of the dispersion, and their designs.
+    extra_offsets : dict of str to array
+        Of those extra formulas that have one.
     extra_columns : dict of str to array
         Labels such as those of clusters.
     arguments : dict
@@ -62,6 +64,8 @@ class ModelFrame:
     _data: pd.DataFrame | None = None
     _left: LeftSide | None = None
     _offsets: tuple[Variable, ...] = ()
+    extra_offsets: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _extra_offsets: dict[str, tuple[Variable, ...]] = dataclasses.field(default_factory=dict)
 
     @property
     def n_used(self) -> int:
@@ -101,7 +105,8 @@ class ModelFrame:
         """Every expression of the formulas, with the columns and functions that it uses."""
         predictors = [self.predictor, *self.extra_predictors.values()]
         factors = [factor.variable for predictor in predictors for factor in predictor.factors]
-        return [*(self._left.variables if self._left else ()), *factors, *self._offsets]
+        offsets = sum(self._extra_offsets.values(), self._offsets)
+        return [*(self._left.variables if self._left else ()), *factors, *offsets]
 
     def expand(self, values: Any, *, name: Any = None, columns: Any = None) -> Any:
         """(n_used,) or (n_used, k) values as a Series or DataFrame on all rows, NaN elsewhere."""
@@ -147,8 +152,9 @@ class ModelFrame:
         if self._left is None:
             return new_matrix_rows(self.predictor, arguments, data, offset, weights)
         extra = self.extra_predictors if extras else {}
+        offsets = {"": self._offsets} | (self._extra_offsets if extras else {})
         rows = new_formula_rows(
-            self._left, self.predictor, extra, self._offsets, arguments, data, offset, weights
+            self._left, self.predictor, extra, offsets, arguments, data, offset, weights
         )
         return dataclasses.replace(rows, _fitted=self._data)
 

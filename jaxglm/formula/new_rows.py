@@ -46,6 +46,7 @@ class NewRows:
     _arguments: Mapping[str, Any]
     _left: LeftSide | None = None
     _fitted: pd.DataFrame | None = None
+    extra_offsets: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def design(self) -> Design:
@@ -117,13 +118,14 @@ def new_formula_rows(
     left: LeftSide,
     predictor: Predictor,
     extra: Mapping[str, Predictor],
-    offsets: Sequence[Variable],
+    by_role: Mapping[str, tuple[Variable, ...]],
     arguments: Mapping[str, Any],
     data: Any,
     offset: Any,
     weights: Any,
 ) -> NewRows:
-    table = Table(snapshot(data))
+    """`by_role` has the offsets of each formula; the main one's role is ""."""
+    table, offsets = Table(snapshot(data)), sum(by_role.values(), ())
     factors = [factor.variable for each in (predictor, *extra.values()) for factor in each.factors]
     missing = np.zeros(table.n, bool)
     for variable in (*factors, *offsets):
@@ -132,16 +134,20 @@ def new_formula_rows(
         missing |= variable.missing(table)
     used, offset, weights = _new_arguments(table, ~missing, arguments, offset, weights)
     rows = table.rows(used)
+    totals = {role: np.zeros(rows.n) for role in by_role} | {"": offset}
+    if rows.n:
+        totals = {role: add_offsets(totals[role], own, rows) for role, own in by_role.items()}
     return NewRows(
         table.index,
         used,
         predictor.padded_for(rows),
-        add_offsets(offset, offsets, rows) if rows.n else offset,
+        totals.pop(""),
         weights,
         {role: each.padded_for(rows).take(slice(rows.n)) for role, each in extra.items()},
         rows,
         arguments,
         left,
+        extra_offsets=totals,
     )
 
 

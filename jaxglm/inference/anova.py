@@ -15,6 +15,7 @@ from jaxglm.inference.terms import (
     fit_with_added,
     fit_with_only,
     fit_within,
+    frame_for,
     terms_to_add,
     terms_to_drop,
 )
@@ -27,7 +28,7 @@ _UNTESTED = Comparison(np.nan, np.nan, np.nan, np.nan)
 
 
 @double_precision
-def anova(*fits: Fit, test: str | None = None) -> pd.DataFrame:
+def anova(*fits: Fit, test: str | None = None, parameter: str | None = None) -> pd.DataFrame:
     """Test the terms of one fit in sequence, or several nested fits against each other.
 
     GLMs are compared by their drop in deviance, divided by the largest model's dispersion. Where
@@ -43,6 +44,8 @@ def anova(*fits: Fit, test: str | None = None) -> pd.DataFrame:
         binomial one; the p-value allows for alpha = 0 being on the boundary.
     test : {"chi-square", "F"}, optional
         By default F where deviances are divided by an estimated dispersion, else chi-square.
+    parameter : str, optional
+        One that has a formula, such as "zero", whose terms are then meant.
 
     Returns
     -------
@@ -56,10 +59,12 @@ def anova(*fits: Fit, test: str | None = None) -> pd.DataFrame:
         raise InputError("anova needs a fit, or several nested fits.")
     tested, test = _checked(fits), check_test(test)
     if len(fits) > 1:
+        if parameter is not None:
+            raise InputError("parameter= picks a formula of a single fit. Leave it out.")
         return _nested(tested, test)
-    (fitted,), terms = tested, list(tested[0].frame.predictor.terms)
+    (fitted,), terms = tested, list(frame_for(tested[0], parameter).predictor.terms)
     labels = ["<null>", *terms]
-    steps = (fit_with_only(fitted, terms[:count]) for count in range(len(labels)))
+    steps = (fit_with_only(fitted, terms[:count], parameter) for count in range(len(labels)))
     if not fitted.can("likelihood ratio"):
         return _wald_table(zip(labels, steps, strict=True), test)
     criterion = criterion_for(fitted)
@@ -70,7 +75,11 @@ def anova(*fits: Fit, test: str | None = None) -> pd.DataFrame:
 
 @double_precision
 def drop1(
-    fit: Fit, terms: str | Sequence[str] | None = None, *, test: str | None = None
+    fit: Fit,
+    terms: str | Sequence[str] | None = None,
+    *,
+    test: str | None = None,
+    parameter: str | None = None,
 ) -> pd.DataFrame:
     """Test each term by fitting the model without it.
 
@@ -80,6 +89,8 @@ def drop1(
         Such as ``"a + b"``. By default, the terms that no interaction contains.
     test : {"chi-square", "F"}, optional
         As in `anova`.
+    parameter : str, optional
+        One that has a formula, such as "zero", whose terms are then meant.
 
     Returns
     -------
@@ -88,7 +99,7 @@ def drop1(
         columns of `anova`.
     """
     (fitted,), test = _checked([fit]), check_test(test)
-    predictor, criterion = fitted.frame.predictor, criterion_for(fitted)
+    predictor, criterion = frame_for(fitted, parameter).predictor, criterion_for(fitted)
     dropped = terms_to_drop(predictor, terms)
     if not fitted.can("likelihood ratio"):
         return _wald_table([(term, fitted) for term in ("<none>", *dropped)], test)
@@ -97,13 +108,17 @@ def drop1(
     rows = [_row(full, _UNTESTED, as_f)]
     for term in dropped:
         rest = [other for other in predictor.terms if other != term]
-        score = Score.of(fit_with_only(fitted, rest), criterion, f"the model without {term}")
+        score = Score.of(
+            fit_with_only(fitted, rest, parameter), criterion, f"the model without {term}"
+        )
         rows.append(_row(score, compare(score, full, full, as_f), as_f))
     return pd.DataFrame(rows, pd.Index(["<none>", *dropped], name="term"))
 
 
 @double_precision
-def add1(fit: Fit, terms: str | Sequence[str], *, test: str | None = None) -> pd.DataFrame:
+def add1(
+    fit: Fit, terms: str | Sequence[str], *, test: str | None = None, parameter: str | None = None
+) -> pd.DataFrame:
     """Test each of some new terms by fitting the model with it, on the fit's own rows.
 
     Parameters
@@ -114,6 +129,8 @@ def add1(fit: Fit, terms: str | Sequence[str], *, test: str | None = None) -> pd
         tries their pairs. Each item of a list is read on its own.
     test : {"chi-square", "F"}, optional
         As in `anova`. Each test uses the dispersion of the model with that term.
+    parameter : str, optional
+        One that has a formula, such as "zero", whose terms are then meant.
 
     Returns
     -------
@@ -122,7 +139,8 @@ def add1(fit: Fit, terms: str | Sequence[str], *, test: str | None = None) -> pd
         columns of `anova`.
     """
     (fitted,), test = _checked([fit]), check_test(test)
-    added = (fit_with_added(fitted, term) for term in terms_to_add(fitted.frame, terms))
+    new = terms_to_add(frame_for(fitted, parameter), terms)
+    added = (fit_with_added(fitted, term, parameter) for term in new)
     if not fitted.can("likelihood ratio"):
         return _wald_table(chain([("<none>", fitted)], added), test)
     criterion = criterion_for(fitted)

@@ -7,12 +7,14 @@ import pandas as pd
 
 from jaxglm._checks import listing
 from jaxglm._compile import staged
+from jaxglm._pytree import replace
 from jaxglm.engine.basis import find_basis
 from jaxglm.engine.design import Design
 from jaxglm.engine.padding import pad
 from jaxglm.errors import InputError
 from jaxglm.families import Family, NegativeBinomial
 from jaxglm.families.tweedie import Tweedie
+from jaxglm.families.wrappers import Hurdle, Truncated, ZeroInflated
 from jaxglm.formula.predictor import Predictor
 from jaxglm.models.mixture.sample import varying_columns
 from jaxglm.results.fitted import Fitted
@@ -54,6 +56,11 @@ def _check_columns(small: Fitted, large: Fitted) -> None:
             f"The models are not nested: their offsets differ by more than {_name(large)} can "
             f"absorb. Give both the same offset. {_USE_AIC}"
         )
+    for role in inner.extra_offsets.keys() | outer.extra_offsets.keys():
+        shift = inner.extra_offsets.get(role, 0.0) - outer.extra_offsets.get(role, 0.0)
+        wider = outer.extra_predictors.get(role)
+        if np.any(shift) and (wider is None or not _spans(wider, np.reshape(shift, (-1, 1)))):
+            raise InputError(f"The models are not nested: {role} has other offsets. {_USE_AIC}")
     for role, predictor in inner.extra_predictors.items():
         probes, wider = _probes(predictor), outer.extra_predictors.get(role)
         if not (_equal(probes, probes[:1]) if wider is None else _spans(wider, probes)):
@@ -146,6 +153,8 @@ def _check_same_structure(small: Fitted, large: Fitted) -> None:
             "Compare them by their bic, or use jaxglm.bootstrap_components."
         )
     kinds = [fit.traits - {"variance", "quasi", "groups"} for fit in (small, large)]
+    if small.method.function == large.method.function == "glm":  # By its deviance or its density.
+        kinds = [kind - {"joint"} for kind in kinds]
     if kinds[0] != kinds[1] or ours.keys() != theirs.keys():
         raise InputError(
             "The fits maximise different kinds of likelihood, so one cannot be tested against the "
@@ -165,8 +174,7 @@ def _check_same_structure(small: Fitted, large: Fitted) -> None:
 def _check_family(small: Fitted, large: Fitted) -> bool:
     inner, outer = small.requested, large.requested
     pair = f"{inner!r} and {outer!r}"
-    if isinstance(outer, NegativeBinomial) and inner.name == "Poisson":
-        inner = NegativeBinomial(0.0, inner.link)
+    inner = _written_as(inner, outer)
     if isinstance(outer, Tweedie) and inner.name in _TWEEDIE_POWERS:
         inner = Tweedie(_TWEEDIE_POWERS[inner.name], inner.link, inner.dispersion)
     refusal = InputError(
@@ -180,20 +188,42 @@ def _check_family(small: Fitted, large: Fitted) -> bool:
         outer.dispersion is None and outer.has_likelihood
     ):
         raise refusal
-    on_bound = False
+    on_bound = 0
     for parameter in outer.parameters:
         fixed, free = inner.value_of(parameter.name), outer.value_of(parameter.name)
         if fixed is not None and free is None:
             if not parameter.lower <= fixed <= parameter.upper:
                 raise refusal
-            on_bound |= fixed in (parameter.lower, parameter.upper)
+            if fixed in (parameter.lower, parameter.upper):
+                on_bound += 1
+                own = large.model.predictors.get(parameter.name)
+                if on_bound > 1 or (own is not None and own.shape[1] > 1):
+                    raise InputError(
+                        f"The smaller model has {parameter.name} = {fixed:g}, an end of its range, "
+                        "and the larger one adds several such parameters or coefficients, which "
+                        "gives no known distribution. Free one constant parameter at a time, or "
+                        "compare the fits' aic."
+                    )
         elif fixed != free:
             raise refusal
-    return on_bound
+    return bool(on_bound)
+
+
+def _written_as(inner: Any, outer: Any) -> Family:
+    """`inner` as a case of `outer`'s class with a parameter at 0, where it is one."""
+    if isinstance(outer, ZeroInflated) and not isinstance(inner, ZeroInflated):
+        inner = replace(outer, family=inner, zero=0.0)
+    if type(inner) is type(outer) and isinstance(outer, Hurdle | Truncated | ZeroInflated):
+        return replace(inner, family=_written_as(inner.family, outer.family))
+    if isinstance(outer, NegativeBinomial) and inner.name == "Poisson":
+        return NegativeBinomial(0.0, inner.link)
+    return inner
 
 
 def _form(family: Family) -> tuple[Any, ...]:
     """What identifies a family, apart from the values of its parameters."""
+    if isinstance(family, Hurdle | Truncated | ZeroInflated):
+        return type(family), getattr(family, "limits", None), *_form(family.family)
     variance = vars(family).get("variance")
     function = getattr(variance, "function", None)
     method = getattr(family, "dispersion_method", None)

@@ -80,7 +80,7 @@ class Simulations:
 
     def __init__(self, fit: Fitted, entropy: Any) -> None:
         fit.require("distribution", "The parametric bootstrap draws responses. Use method='cases'.")
-        if not np.all(fit.dispersion > 0):
+        if "dispersion" not in fit.model.predictors and not np.all(fit.dispersion > 0):
             raise InputError("The fit has no positive dispersion, so there is nothing to draw.")
         frame, copies = fit.frame, _copies(fit)
         simulation.check_draws(1, copies.sum())

@@ -6,13 +6,38 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm._checks import listing
+from jaxglm._checks import check_choice, listing
+from jaxglm._pytree import replace
 from jaxglm.errors import InputError
 from jaxglm.formula import ModelFrame
 from jaxglm.formula.expressions import Term, column_expression, term_code
 from jaxglm.formula.predictor import Predictor
 from jaxglm.formula.syntax import parse_formula
 from jaxglm.results.fitted import Fitted
+from jaxglm.results.parameters import parts_of, role_of
+
+
+def frame_for(fit: Fitted, parameter: Any) -> ModelFrame:
+    """The fit's frame, with a parameter's formula in the place of the main one."""
+    if parameter is None:
+        return fit.frame
+    if not (known := [name for name, part in parts_of(fit).items() if part.role]):
+        raise InputError("parameter= names one of a GLM's formulas=, and this fit has none.")
+    check_choice("parameter", parameter, known)
+    fit.require("likelihood ratio")
+    return replace(fit.frame, predictor=fit.frame.extra_predictors[role_of(parameter)])
+
+
+def _refitted(fit: Fitted, changed: ModelFrame, parameter: str | None) -> Fitted:
+    """The fit with the terms of a changed `frame_for`."""
+    if parameter is None:
+        return fit.with_frame(changed)
+    if not changed.predictor.columns:
+        raise InputError(
+            f"Without its terms the formula of {parameter} is empty. Give it an intercept."
+        )
+    predictors = fit.frame.extra_predictors | {role_of(parameter): changed.predictor}
+    return fit.with_frame(replace(fit.frame, extra_predictors=predictors))
 
 
 def terms_to_drop(predictor: Predictor, given: Any) -> list[str]:
@@ -49,25 +74,25 @@ def terms_to_add(frame: ModelFrame, given: Any) -> list[Term]:
     return list(found.values())
 
 
-def fit_with_only(fit: Fitted, terms: Sequence[str]) -> Fitted:
+def fit_with_only(fit: Fitted, terms: Sequence[str], parameter: str | None = None) -> Fitted:
     """The fit again, silently, with its intercept and offset and some of its terms."""
-    predictor = fit.frame.predictor
+    predictor = (frame := frame_for(fit, parameter)).predictor
     if len(terms) == len(predictor.terms):
         return fit
-    if fit.glm is None:
-        return fit.with_frame(fit.frame.with_terms(predictor.parsed[term] for term in terms))
+    if fit.glm is None or parameter is not None:
+        return _refitted(fit, frame.with_terms(predictor.parsed[t] for t in terms), parameter)
     keep = fit.model.keep.copy()
     for term in predictor.terms.keys() - terms:
         keep[list(predictor.terms[term])] = False
     return fit.with_columns(keep)
 
 
-def fit_with_added(fit: Fitted, term: Term) -> tuple[str, Fitted]:
+def fit_with_added(fit: Fitted, term: Term, parameter: str | None = None) -> tuple[str, Fitted]:
     """The new term's name, and the fit with it."""
-    old = fit.frame.predictor
-    frame = fit.frame.with_terms([*old.parsed.values(), term])
+    old = (frame := frame_for(fit, parameter)).predictor
+    frame = frame.with_terms([*old.parsed.values(), term])
     (name,) = frame.predictor.terms.keys() - old.terms.keys()
-    return name, fit.with_frame(frame)
+    return name, _refitted(fit, frame, parameter)
 
 
 def fit_within(small: Fitted, large: Fitted) -> Fitted:

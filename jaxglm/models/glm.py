@@ -1,9 +1,11 @@
 """Fit a generalized linear model from a formula or from arrays."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
 from jaxglm.engine.variance_search import needs_search
 from jaxglm.errors import InputError
@@ -16,6 +18,7 @@ from jaxglm.models.variance import ROLE, Variance
 from jaxglm.results.fit import Fit, announced
 from jaxglm.results.fitted import Fitted
 from jaxglm.results.method import Method
+from jaxglm.results.parameters import role_of
 
 
 @double_precision
@@ -28,6 +31,7 @@ def glm(
     frequencies: Any = None,
     offset: Any = None,
     dispersion_formula: str | None = None,
+    formulas: Mapping[str, str] | None = None,
     ridge: float | None = None,
     firth: bool = False,
     cov: str | None = None,
@@ -54,6 +58,9 @@ def glm(
     dispersion_formula : str, optional
         One-sided, such as ``"~ batch"``: a linear predictor for log φ. It is fitted with the mean,
         by maximum likelihood, or by extended quasi-likelihood for a quasi family.
+    formulas : dict, optional
+        One-sided formulas for other parameters of the family, such as ``{"zero": "~ x"}``. Each is
+        a linear predictor for the logarithm of a positive parameter, or the logit of a probability.
     ridge : float, optional
         λ: adds ½ λ Σ β² to half the deviance, on the columns' own scale and without the intercept.
         Such a fit has no tests or intervals.
@@ -72,17 +79,18 @@ def glm(
     dtype : {"float64", "float32"}
         The precision of the search for the estimate. Results are float64.
     """
+    family = as_family(family)
     frame = build_frame(
         formula,
         data,
         weights=weights,
         frequencies=frequencies,
         offset=offset,
-        extra_formulas={ROLE: dispersion_formula},
+        extra_formulas=by_role(family, formulas, dispersion_formula),
         extra_columns={} if cluster is None else {"cluster": cluster},
     )
     options = {"cov": cov, "lags": lags, "ridge": ridge, "mesh": mesh, "dtype": dtype}
-    return announced(assemble(frame, as_family(family), firth, **options))
+    return announced(assemble(frame, family, firth, **options))
 
 
 @double_precision
@@ -120,10 +128,10 @@ def glm_from_arrays(
 
 def assemble(frame: ModelFrame, family: Family, firth: bool = False, **options: Any) -> Fitted:
     """Check, solve and build a fit, without issuing its warnings."""
-    if np.all(firth) and (options.get("ridge") or ROLE in frame.extra_formulas):
+    if np.all(firth) and (options.get("ridge") or frame.extra_formulas):
         raise InputError(
-            "firth= cannot be combined with ridge= or dispersion_formula=: its correction is that "
-            "of plain maximum likelihood. Choose one."
+            "firth= cannot be combined with ridge= or dispersion_formula= or formulas=: its "
+            "correction is that of plain maximum likelihood. Choose one."
         )
     return Fitted.of(frame, family, method_for(frame, family, firth), **options)
 
@@ -133,6 +141,31 @@ def method_for(frame: ModelFrame, family: Family, firth: bool = False) -> Method
         raise InputError(f"firth must be True or False, not {firth!r}.")
     if firth:
         return Firth()
-    if ROLE in frame.extra_formulas or needs_search(family):
-        return Variance()
-    return Deviance() if family.has_deviance else Likelihood()
+    if not family.has_deviance or frame.extra_formulas.keys() - {ROLE}:
+        return Likelihood()
+    return Variance() if ROLE in frame.extra_formulas or needs_search(family) else Deviance()
+
+
+def by_role(family: Family, formulas: Any, dispersion_formula: Any = None) -> dict[str, Any]:
+    """The formulas of the family's parameters, as a frame takes them."""
+    if not isinstance(formulas := {} if formulas is None else formulas, Mapping):
+        raise InputError(f"formulas must be a dict such as {{'zero': '~ x'}}, not {formulas!r}.")
+    given = {name: text for name, text in formulas.items() if text is not None}
+    if dispersion_formula is not None and "dispersion" in given:
+        raise InputError("dispersion_formula= and formulas= both model the dispersion. Give one.")
+    given |= {} if dispersion_formula is None else {"dispersion": dispersion_formula}
+    free = [parameter.name for parameter in family.unknown]
+    for name in given.keys() - {"dispersion"} if family.has_deviance else given:
+        if name in [parameter.name for parameter in family.parameters] and name not in free:
+            raise InputError(f"{family!r} fixes {name}. Leave it None to give it a formula.")
+        if name not in free:
+            known = f"Choose from {listing(free)}" if free else "It has none beside μ"
+            raise InputError(
+                f"{family.name} has no free parameter {name!r} for a formula. {known}."
+            )
+        if not family.has_likelihood or needs_search(family):
+            raise InputError(
+                f"The {name} of {family.name} shapes its variance function, and is the same in all "
+                "rows. Give a formula to the dispersion instead."
+            )
+    return {role_of(name): text for name, text in given.items()}

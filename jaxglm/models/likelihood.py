@@ -16,6 +16,7 @@ from jaxglm.engine.model import Model
 from jaxglm.engine.status import Status, status_named
 from jaxglm.errors import BoundaryWarning, ConvergenceWarning, InputError, SeparationWarning
 from jaxglm.families import Family, as_family
+from jaxglm.families.custom import CustomFamily
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.formula import ModelFrame
 from jaxglm.models.deviance import GLMFit
@@ -24,6 +25,7 @@ from jaxglm.results.fitted import Fitted
 from jaxglm.results.law import Law
 from jaxglm.results.method import Method
 from jaxglm.results.notes import Note, aliasing_notes, boundary_note, irregular_notes
+from jaxglm.results.parameters import names_of, parts_of
 from jaxglm.results.predict import held_out_single, predict_single
 from jaxglm.results.rows import Rows
 from jaxglm.results.summary import number
@@ -36,6 +38,17 @@ _RUNAWAY = {
     ("alpha", 1): "alpha escapes to infinity. Give NegativeBinomial a known alpha",
     ("intercept_sd", 1): "intercept_sd escapes to infinity, because the response varies within no "
     "group. Use one row for each group in jaxglm.glm",
+}
+_ESCAPES = {
+    "zero": "Some rows have no excess of zeros, or nothing but zeros: use fewer terms for zero, or "
+    "the family without inflation.",
+    "df": "If df is large, the tails are no heavier than those of Gaussian, so use that.",
+    "precision": "A BetaBinomial with a large precision has no overdispersion: use Binomial.",
+    "alpha": "If alpha vanishes, those rows are Poisson; if it grows, give it a value.",
+}
+_ON_BOUND = {
+    "zero": "There is no excess of zeros: the results are those of the family without inflation.",
+    "alpha": "The data show no overdispersion, and the results are those of Poisson counts.",
 }
 
 
@@ -73,19 +86,26 @@ class Likelihood(Method):
     def check(self, frame: ModelFrame, model: Model) -> list[Note]:
         if frame.response.is_censored and self.function == "glm":
             raise InputError(f"`{frame.response.name}` is censored: use jaxglm.censored_glm.")
+        if model.ridge is not None and "dispersion" in model.predictors:
+            raise InputError(
+                "ridge= is measured against one dispersion. Drop that, or its formula."
+            )
         return []
 
     def search(self, model: Model) -> Search:
-        if model.family.has_deviance:
+        if _is_plain(model):
             return Search.of(model)
         with tracing(f"{model.family.name}.log_density"):
             return DensitySearch.of(model)
 
     def solve(self, frame: ModelFrame, model: Model, like: Any = None) -> Estimate:
-        if model.family.has_deviance and (quick := solve_from_pilot(model)) is not None:
+        if (
+            not isinstance(model.family, CustomFamily)
+            and (quick := solve_from_pilot(model)) is not None
+        ):
             return quick
         search = self.search(model)
-        estimate = search.solve()
+        estimate = search.highest() if isinstance(search, DensitySearch) else search.solve()
         if estimate.status == Status.NO_START and isinstance(search, DensitySearch):
             what = "The derivatives of the log density are not finite"
             if (bad := search.impossible_at_start()).any():
@@ -108,11 +128,14 @@ class Likelihood(Method):
         return None if fitted.ridge else fitted.prepared.local(fitted.estimate.values)
 
     def names(self, fitted: Fitted) -> tuple[list[str], list[str]]:
-        return list(fitted.frame.predictor.columns), free_parameters(fitted.requested)
+        others = [name for own in fitted.requested.unknown for name in names_of(fitted.frame, own)]
+        return list(fitted.frame.predictor.columns), others
 
     def family_at(self, fitted: Fitted, values: np.ndarray) -> Family:
-        names, others = free_parameters(fitted.requested), values[fitted.n_coef :].tolist()
-        return fitted.requested.with_values(dict(zip(names, others, strict=False)))
+        """A parameter that has a formula has no single value, and stays None."""
+        parts = {name: part for name, part in parts_of(fitted).items() if part.role is None}
+        found = {name: float(values[part.places.start]) for name, part in parts.items()}
+        return fitted.requested.with_values(found)
 
     def effective_df(self, fitted: Fitted) -> float:
         count = super().effective_df(fitted)
@@ -148,18 +171,21 @@ class Likelihood(Method):
 
     def law(self, fitted: Fitted, rows: Rows, values: np.ndarray) -> Law:
         eta = fitted.linear_predictor(rows, values)
-        return Law(self.family_at(fitted, values), eta[:, None], rows.weights.shape)
+        own = {
+            name: part.value(rows, values) for name, part in parts_of(fitted).items() if part.role
+        }
+        family = self.family_at(fitted, values)
+        return Law(family.with_values(own) if own else family, eta[:, None], rows.weights.shape)
 
     def notes(self, fitted: Fitted) -> list[Note]:
         estimates, estimate, p = fitted.estimates, fitted.estimate, fitted.n_coef
         notes, known = (
             aliasing_notes(estimates.index[estimates.isna()].tolist()),
-            fitted.family.has_deviance,
+            _is_plain(fitted.model),
         )
         if not known:
-            notes += irregular_notes(
-                fitted.status, estimates.index[estimate.infinite != 0].tolist()
-            )
+            found = irregular_notes(fitted.status, estimates.index[estimate.infinite != 0].tolist())
+            notes += [note._replace(message=note.message + _ways_out(fitted)) for note in found]
         elif fitted.status == Status.SEPARATION:
             notes.append(Note(_separation_message(fitted), SeparationWarning))
         elif not fitted.converged:
@@ -175,10 +201,26 @@ class Likelihood(Method):
             notes.append(Note(message, BoundaryWarning))
         remark = "The other results are those of the model without it." * known
         bound = estimates.iloc[p:][~estimate.root[p:].any(axis=1)].dropna()
-        return notes + [boundary_note(name, value, remark) for name, value in bound.items()]
+        remarks = {} if known or isinstance(fitted.family, CustomFamily) else _ON_BOUND
+        return notes + [boundary_note(k, v, remarks.get(k, remark)) for k, v in bound.items()]
+
+    def facts(self, fitted: Fitted) -> dict[str, str]:
+        formulas, parts = fitted.frame.extra_formulas, parts_of(fitted).items()
+        return {f"Formula of {name}": formulas[part.role] for name, part in parts if part.role}
 
     def tables(self, fitted: Fitted) -> dict[str, pd.DataFrame]:
         tables, others = {"Coefficients": fitted.coefficient_table()}, fitted.parameter_table()
+        for part in parts_of(fitted).values() if fitted.model.predictors else ():
+            if part.role is not None:
+                own, columns = (
+                    fitted.estimates.iloc[part.places],
+                    fitted.frame.extra_predictors[part.role].columns,
+                )
+                table = fitted.tests(
+                    own.set_axis(list(columns)), fitted.se.iloc[part.places], np.inf
+                )
+                tables[f"Coefficients of {part.parameter.label}"] = table
+                others = others.drop(own.index)
         return tables | ({"Other parameters": others} if len(others) else {})
 
     def statistics(self, fitted: Fitted) -> dict[str, str]:
@@ -218,7 +260,24 @@ class Likelihood(Method):
 
 
 def free_parameters(family: Family) -> list[str]:
-    return ["dispersion"] * (family.dispersion is None) + [p.name for p in family.estimated]
+    return [parameter.name for parameter in family.unknown]
+
+
+def _is_plain(model: Model) -> bool:
+    """Whether the family's deviance tells where the likelihood has no maximum."""
+    return model.family.has_deviance and not model.predictors
+
+
+def _ways_out(fitted: Fitted) -> str:
+    """What it means that a built-in family's parameters escape."""
+    if isinstance(fitted.family, CustomFamily):
+        return ""
+    infinite, parts = fitted.estimate.infinite != 0, parts_of(fitted)
+    names = [name for name, part in parts.items() if infinite[part.places].any()]
+    ways = [_ESCAPES[name] for name in names if name in _ESCAPES]
+    if infinite[: fitted.n_coef].any():
+        ways.append("Look for a level whose responses are all the least or the greatest possible.")
+    return "".join(f" {way}" for way in ways)
 
 
 def _shrinkage(fitted: Fitted) -> np.ndarray:

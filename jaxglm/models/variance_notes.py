@@ -101,6 +101,11 @@ def check_dispersion_model(frame: ModelFrame, family: Family) -> None:
             f"{family.dispersion:g}. For counts or proportions use QuasiPoisson, QuasiBinomial or "
             "Quasi."
         )
+    if frame.extra_offsets:
+        raise InputError(
+            "dispersion_formula takes terms only, such as '~ x + g': no offset. Give known "
+            "precisions as weights=."
+        )
     trials = weights_of(frame, family).shape
     binary = family.support.on_edge(frame.response.values).all() and (trials == 1).all()
     if family.support == PROPORTION and binary:

@@ -16,6 +16,7 @@ from jaxglm.results.censoring import censor, describe_bounds, limits_of
 from jaxglm.results.covariance import Covariance
 from jaxglm.results.estimates import Estimates, critical_value
 from jaxglm.results.fitted import Fitted
+from jaxglm.results.parameters import parts_of
 from jaxglm.results.quantity import LIMITED
 from jaxglm.results.residuals import residuals_of
 from jaxglm.results.rows import Request
@@ -204,6 +205,8 @@ class Fit(Result):
         kind : str, optional
             The first of each model is its default.
 
+            - GLM: a parameter that has a formula, such as "zero". Under `ZeroInflated`, `Hurdle`
+              and `Truncated` the default is the mean of y, and "mu" is the inverse link.
             - Censored: "latent", the mean without censoring; its "median"; "observed", the mean
               of what is recorded; "uncensored", the mean given that the value is not censored;
               "censoring", the probability that it is.
@@ -230,7 +233,7 @@ class Fit(Result):
         fitted = self._fitted
         request = request_for(fitted, kind, scale, interval, level, left, right)
         plain = fitted.glm is not None and interval != "prediction" and scale != "mean"
-        rows = fitted.rows(data, offset, weights, extras=not plain)
+        rows = fitted.rows(data, offset, weights, extras=not plain or kind is not None)
         estimate, name, se, ends = fitted.method.predict(fitted, rows, request)
         if interval is not None:
             estimate, name = (
@@ -289,10 +292,18 @@ def request_for(
 ) -> Request:
     fitted.require("response")
     kinds = fitted.method.prediction_kinds
-    if kind is not None and kinds == (None,):
+    own = [name for name, part in parts_of(fitted).items() if part.role] if kind else []
+    own += ["mu"] * (fitted.family.predicts_mean and kinds == (None,))
+    if kind is not None and kinds == (None,) and not own:
         raise InputError(
-            "kind= is for censored fits, mixtures and random intercepts. Leave it out."
+            "kind= is for censored fits, mixtures, random intercepts and parameters that have a "
+            "formula. Leave it out."
         )
+    if kind in own and (interval == "prediction" or scale == "mean"):
+        raise InputError(
+            f"{kind} is no response, so it has neither a mean nor a prediction interval."
+        )
+    kinds = (*kinds, *own)
     has_median = fitted.family.name in ("LogNormal", "Gaussian")
     kind = kinds[0] if kind is None else kind
     check_choice("kind", kind, [name for name in kinds if has_median or name != "median"])

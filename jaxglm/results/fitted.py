@@ -277,7 +277,8 @@ class Fitted(Estimates):
     def dispersion(self) -> Any:
         """φ: an array where components have their own."""
         self.require("response")
-        return self.family.dispersion if self.glm is None else self.glm.dispersion
+        phi = self.family.dispersion if self.glm is None else self.glm.dispersion
+        return np.nan if phi is None else phi
 
     # The rows.
 
@@ -409,6 +410,9 @@ def model_of(frame: ModelFrame, family: Family, ridge: float = 0.0) -> Model:
         fields["ridge"] = ridge * (np.arange(len(predictor.columns)) != predictor.intercept)
     fields["predictors"] = {
         role.removesuffix("_formula"): own.padded for role, own in frame.extra_predictors.items()
+    }
+    fields["offsets"] = {
+        role.removesuffix("_formula"): pad(own) for role, own in frame.extra_offsets.items()
     }
     vectors = weights_of(frame, family), frame.frequencies, frame.offset
     return Model.of(family.for_response(y), predictor.padded, y, *vectors, **fields)

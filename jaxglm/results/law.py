@@ -1,6 +1,5 @@
 """The distribution that a model gives each row's response: its means, tails and draws."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from jaxglm._pytree import replace
 from jaxglm.engine import simulation
 from jaxglm.engine.model import Bounds
 from jaxglm.engine.residuals import randomized_quantile
-from jaxglm.engine.rowwise import rowwise
+from jaxglm.engine.rowwise import by_cell
 from jaxglm.engine.seeds import generator
 from jaxglm.errors import InputError
 from jaxglm.families import Family
@@ -47,14 +46,11 @@ class Law:
 
     def cells(self, function: Callable[..., Any], *columns: Any) -> Any:
         """The row function ``function(family, eta, weights, *columns)`` at every row and node."""
-        leaves, structure = jax.tree.flatten(self.family)
         vectors = (
             self.eta + self.shifts,
             *(np.reshape(c, (-1, 1)) for c in (self.weights, *columns)),
         )
-        if not any(np.ndim(leaf) for leaf in leaves):
-            return rowwise(function, self.family, *vectors)
-        return rowwise(_of_leaves(function, structure), None, *leaves, *vectors)
+        return by_cell(function, self.family, *vectors)
 
     def take(self, rows: Any) -> "Law":
         def part(leaf: Any) -> Any:
@@ -118,7 +114,8 @@ class Law:
 
     def whole(self, y: Any = 0.0) -> "Law":
         """This law, once it is sure that it is a distribution, and of counts where it must be."""
-        self.family.check_distribution((self.eta + np.median(self.shifts))[:, 0])
+        typical = jax.tree.map(lambda a: np.median(a) if np.ndim(a) == 2 else a, self.family)
+        typical.check_distribution((self.eta + np.median(self.shifts))[:, 0])
         if not self.family.discrete:
             return self
         if (is_fractional(self.weights) | is_fractional(self.weights * y)).any():
@@ -133,17 +130,6 @@ class Law:
         n, size = len(self.weights), max(_CELLS_AT_ONCE // np.size(self.shifts), 1)
         blocks = [slice(start, start + size) for start in range(0, max(n, 1), size)]
         return np.concatenate([function(self.take(rows), rows) for rows in blocks], axis=-1)
-
-
-@functools.lru_cache(maxsize=256)
-def _of_leaves(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    """`function` for a family whose parameters differ from cell to cell, and come as columns."""
-
-    def row(_: None, *columns: Array) -> Any:
-        count = structure.num_leaves
-        return function(jax.tree.unflatten(structure, columns[:count]), *columns[count:])
-
-    return row
 
 
 def _mean(family: Family, eta: Array, weights: Array) -> Array:

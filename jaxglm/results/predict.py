@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxglm.engine import elementwise, intervals
 from jaxglm.engine.blocks import block_size
 from jaxglm.engine.rowwise import squared_norms
 from jaxglm.errors import FitWarning, InputError, warn
+from jaxglm.families import Family
 from jaxglm.results.censoring import limits_of
 from jaxglm.results.fitted import Fitted
 from jaxglm.results.law import Law
+from jaxglm.results.parameters import Part, parts_of
 from jaxglm.results.quantity import KINDS, LIMITED, Quantity, Setting, standard_errors
 from jaxglm.results.rows import Prediction, Request, Rows
 
@@ -18,12 +21,15 @@ from jaxglm.results.rows import Prediction, Request, Rows
 def predict_single(fitted: Fitted, rows: Rows, request: Request) -> Prediction:
     """The linear predictor, the inverse link, or a `Quantity` if the request names one."""
     kind, scale, interval, critical = request[:4]
+    if kind not in fitted.method.prediction_kinds and kind in parts_of(fitted):
+        return _predict_parameter(fitted, rows, request, parts_of(fitted)[kind])
     family, eta = fitted.family, fitted.linear_predictor(rows, fitted.estimate.values)
+    inverse_link, kind = kind == "mu", None if kind == "mu" else kind
     if kind in LIMITED and (scale == "link" or interval == "prediction"):
         raise InputError("The link scale and prediction intervals go with kind='latent' only.")
     name = "prediction" if kind is None else "linear predictor" if scale == "link" else KINDS[kind]
-    if kind is None and not family.mean_is_inverse_link:
-        kind = "latent" if scale == "mean" else None
+    if kind is None and not family.mean_is_inverse_link and not inverse_link:
+        kind = "latent" if scale == "mean" or family.predicts_mean else None
         name = "median" if scale == "response" and family.name == "LogNormal" else name
     differs = kind == "latent" and not family.mean_is_inverse_link
     if scale != "link" and (kind in LIMITED or differs or interval == "prediction"):
@@ -48,7 +54,12 @@ def predict_single(fitted: Fitted, rows: Rows, request: Request) -> Prediction:
     link_se = np.sqrt(squared_norms(rows.design, fitted.root[: fitted.n_coef]))
     se = np.abs(slope) * link_se
     if kind is not None and scale != "link":
-        se = standard_errors(rows.design, quantity.slopes(eta, setting), root)
+        slopes = quantity.slopes(eta, setting)
+        if fitted.glm is None and rows.predictors:
+            values, parts = fitted.estimate.values, parts_of(fitted).values()
+            chained = [slopes[:, [k]] * p.gradient(rows, values) for k, p in enumerate(parts, 1)]
+            slopes = np.hstack([slopes[:, :1], *chained])
+        se = standard_errors(rows.design, slopes, root)
     if scale == "link":
         ends: Any = eta - critical * se, eta + critical * se
     elif interval == "prediction":
@@ -60,11 +71,25 @@ def predict_single(fitted: Fitted, rows: Rows, request: Request) -> Prediction:
     return Prediction(estimate, name, se, ends)
 
 
+def _predict_parameter(fitted: Fitted, rows: Rows, request: Request, part: Part) -> Prediction:
+    """A parameter that has a formula, with an interval that is formed on its link's scale."""
+    assert part.role is not None
+    eta, linked = part.predictor(rows, fitted.estimate.values), request.scale == "link"
+    name = part.parameter.label if linked else part.parameter.name
+    estimate, slope = (eta, 1.0) if linked else part.inverse(eta)
+    if request.interval is None:
+        return Prediction(estimate, name)
+    se = np.sqrt(squared_norms(rows.predictors[part.role], fitted.root[part.places]))
+    ends = eta + np.outer([-1, 1], request.critical * se)
+    ends = ends if linked else np.sort(part.inverse(ends)[0], axis=0)
+    return Prediction(estimate, name, np.abs(slope) * se, ends)
+
+
 def quantity_of(fitted: Fitted, law: Law, kind: str) -> tuple[Quantity, np.ndarray]:
     """A kind of prediction, and a root of the covariance of the parameters that it takes."""
     p, root = fitted.n_coef, fitted.root
     if fitted.glm is None:
-        return Quantity(law.family, kind, tuple(fitted.estimates.index[p:])), root
+        return Quantity(_by_row(law.family), kind, tuple(parts_of(fitted))), root
     # Pearson's φ is independent of the coefficients, and about φ χ² / df.
     spread = fitted.dispersion * np.sqrt(2 / fitted.df_tests)
     root = np.block([[root[:p], np.zeros((p, 1))], [np.zeros(root.shape[1]), spread]])
@@ -99,11 +124,13 @@ def held_out_single(fitted: Fitted, estimates: np.ndarray, fold: np.ndarray) -> 
     design, eta, size = fitted.frame.predictor.design, fitted.frame.offset.copy(), block_size(p)
     for rows in (slice(start, start + size) for start in range(0, model.n, size)):
         eta[rows] += np.einsum("ij,ij->i", design.take(rows).to_numpy(), estimates[fold[rows], :p])
-    names = ["dispersion"] * (glm is None and model.family.dispersion is None)
-    names += [parameter.name for parameter in model.family.estimated]
-    values = {name: estimates[fold, k, None] for k, name in enumerate(names, p)}
+    if glm is None:
+        own, parts = fitted.rows(), parts_of(fitted)
+        values = {name: part.value(own, estimates[fold]) for name, part in parts.items()}
+    else:
+        values = {v.name: estimates[fold, k, None] for k, v in enumerate(model.family.estimated, p)}
     law = Law(model.family.with_values(values), eta[:, None], model.weights.shape)
-    mean = fitted.method.prediction_kinds[0] is not None
+    mean = fitted.method.prediction_kinds[0] is not None or model.family.predicts_mean
     table = {"prediction": law.mean() if mean else elementwise.mean(fitted.family, eta)}
     if glm is not None:
         table["deviance"] = glm.weights * elementwise.unit_deviance(fitted.family, glm.y, eta)
@@ -113,8 +140,15 @@ def held_out_single(fitted: Fitted, estimates: np.ndarray, fold: np.ndarray) -> 
 
 
 def _prediction_interval(fitted: Fitted, law: Law, se: np.ndarray, critical: float) -> Any:
-    eta, phi = law.eta[:, 0], law.family.dispersion
+    eta, family = law.eta[:, 0], _by_row(law.family)
+    phi = family.dispersion
     if fitted.glm is not None and fitted.glm.is_linear:
         margin = critical * np.sqrt(se**2 + phi / law.weights)
         return eta - margin, eta + margin
-    return intervals.prediction_interval(fitted.family, eta, se, law.weights, phi, critical)
+    family = family if fitted.glm is None else fitted.family
+    return intervals.prediction_interval(family, eta, se, law.weights, phi, critical)
+
+
+def _by_row(family: Family) -> Family:
+    """A law's family, with vectors in place of its columns."""
+    return jax.tree.map(lambda leaf: leaf[:, 0] if np.ndim(leaf) == 2 else leaf, family)

@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxglm._pytree import record, static
 from jaxglm.engine.design import Design
-from jaxglm.engine.rowwise import rowwise, times
+from jaxglm.engine.rowwise import by_cell, times
 from jaxglm.families import Family
 from jaxglm.families.censoring import truncated_mean, truncated_moments
 
@@ -43,17 +43,19 @@ class Quantity:
     estimated: tuple[str, ...] = static()
 
     def values(self, eta: np.ndarray, setting: Setting) -> np.ndarray:
-        return rowwise(value_of, self, eta, *setting)
+        return by_cell(value_of, self, eta, *setting)
 
     def slopes(self, eta: np.ndarray, setting: Setting) -> np.ndarray:
         """Derivatives (n, 1 + k) in the linear predictor and in the `estimated` parameters."""
-        return rowwise(_slopes, self, eta, *setting)
+        return by_cell(_slopes, self, eta, *setting)
 
     def interval(
         self, estimate: np.ndarray, margin: np.ndarray, setting: Setting
     ) -> tuple[np.ndarray, np.ndarray]:
         """A Wald interval, formed on a scale on which it cannot leave the possible range."""
-        lower, upper = np.broadcast_arrays(self.family.support.lower, np.inf, estimate)[:2]
+        support = self.family.support
+        top = support.upper if self.family.predicts_mean else np.inf
+        lower, upper = np.broadcast_arrays(support.lower, top, estimate)[:2]
         if self.kind == "censoring":
             lower, upper = np.zeros_like(estimate), np.ones_like(estimate)
         elif self.kind in LIMITED:

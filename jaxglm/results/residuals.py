@@ -14,7 +14,7 @@ def residual_kinds(fitted: Fitted) -> list[str]:
     """The other kinds need an exact response, one mean for it, and a deviance."""
     fitted.require("response")
     single = not fitted.can("components") and fitted.bounds.exact.all()
-    measured = single and fitted.family.has_deviance
+    measured = single and fitted.family.has_deviance and not fitted.family.estimated
     return ["quantile", *(residuals.KINDS if measured else ["response"])]
 
 

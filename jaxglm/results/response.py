@@ -19,7 +19,7 @@ def check_response(frame: ModelFrame, family: Family) -> list[Note]:
     y, name = response.values, response.name
     if response.is_censored:  # its bounds are checked where they are made
         return [Note(doubt, DataWarning) for doubt in response.doubts]
-    if response.trials is not None and support.upper != 1:
+    if response.trials is not None and support.upper != 1 and family.weights_are != "trials":
         raise InputError(
             f"`{name}` gives successes and failures, which {family.name} cannot model. "
             "Use Binomial or QuasiBinomial; or, to fit several responses on the same terms, "
@@ -58,6 +58,13 @@ def is_fractional(values: np.ndarray) -> np.ndarray:
 
 
 def _way_out(family: Family, y: np.ndarray) -> str:
+    if family.name == "Beta":
+        return (
+            "For exact zeros use Hurdle(Beta()), and for counts of successes BetaBinomial. For "
+            "proportions that reach 0 and 1, QuasiBinomial models the mean."
+        )
+    if family.predicts_mean:
+        return "Correct or drop those rows, or change the family or its limits."
     if family.support.upper == 1:
         return (
             "For counts of successes write cbind(successes, failures) as the response, or give "
@@ -65,7 +72,7 @@ def _way_out(family: Family, y: np.ndarray) -> str:
         )
     if y.min() == 0:
         return (
-            "For exact zeros use Tweedie; for values below a detection limit use "
+            "For exact zeros use Tweedie or Hurdle; for values below a detection limit use "
             "jaxglm.censored_glm."
         )
     return "Correct those rows, or use a family that allows them, such as Gaussian."

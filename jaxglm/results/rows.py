@@ -114,4 +114,5 @@ def take_rows(frame: ModelFrame, rows: np.ndarray, y: np.ndarray) -> ModelFrame:
         offset=frame.offset[rows],
         extra_predictors={role: take(own) for role, own in frame.extra_predictors.items()},
         extra_columns={},
+        extra_offsets={role: own[rows] for role, own in frame.extra_offsets.items()},
     )

@@ -154,7 +154,10 @@ def _call_of(fit: Fitted) -> tuple[str, dict[str, Any]]:
         del options["cov"]
     # An array cannot be spelt out, so it stands as a variable with the argument's name.
     given = {k: Source(k) if np.ndim(v) else v for k, v in frame.arguments.items()}
-    options = given | frame.extra_formulas | options
+    extra = dict(frame.extra_formulas)
+    if own := [name for name in fit.model.predictors if name not in ("dispersion", "membership")]:
+        extra["formulas"] = {name: extra.pop(f"{name}_formula") for name in own}
+    options = given | extra | options
     return function + "_from_arrays" * (frame.formula is None), options
 
 

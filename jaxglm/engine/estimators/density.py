@@ -4,12 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxglm._pytree import replace
 from jaxglm._runtime import epsilon
-from jaxglm.engine import elementwise, existence
+from jaxglm.engine import existence
 from jaxglm.engine.density import UNSTEADY
-from jaxglm.engine.estimators.likelihood import Search
+from jaxglm.engine.estimate import Estimate
+from jaxglm.engine.estimators.likelihood import Search, by_row, nearest, undetermined
 from jaxglm.engine.newton import Minimum
+from jaxglm.engine.rowwise import fetch
 from jaxglm.engine.status import Status, is_converged
+from jaxglm.families import links
+from jaxglm.families.custom import CustomFamily
+
+#: A row that tells less than this about a logarithm or a logit has reached the end of its range.
+_SILENT = 1e-9
 
 
 class DensitySearch(Search):
@@ -17,17 +25,47 @@ class DensitySearch(Search):
 
     def impossible_at_start(self) -> np.ndarray:
         """The rows whose log density is not finite there."""
-        values = dict(zip(self.parameter_names, self.start[self.p :], strict=True))
-        y, eta = self.model.bounds.values, self._eta(self.start)[: self.n]
-        return ~np.isfinite(elementwise.log_prob(self.family.with_values(values), y, eta, 1, 1))
+        return ~np.isfinite(by_row(self.objective, self.start)[0][: self.n])
+
+    def highest(self) -> Estimate:
+        """The best end among the searches from the family's starts."""
+        best = self.solve()
+        for values in self.family.other_starts(self.model.rows.y):
+            theta = self.start.copy()
+            for parameter in self.family.unknown:
+                if parameter.name in values and (block := self.blocks.get(parameter.name)):
+                    theta[block.places] = nearest(
+                        self.model, block, parameter, values[parameter.name]
+                    )
+            if (theta != self.start).any():
+                best = _better(best, self.solve(self.to_estimates(theta)))
+        return best
+
+    def _search(self, theta: Any) -> tuple[Minimum, np.ndarray]:
+        minimum, on_edge = super()._search(theta)
+        raw = {k: p for k, p in self.scalars.items() if p[1:] == (0, np.inf, False)}
+        raw = {k: p for k, p in raw.items() if minimum.theta[k] > 10}
+        if minimum.status not in (Status.MAX_STEPS, Status.STALLED) or not raw:
+            return minimum, on_edge
+        # A parameter on its way to infinity gets there far sooner as a logarithm.
+        places, theta, box = list(raw), minimum.theta.copy(), self.box
+        theta[places], box.lower[places] = np.log(theta[places]), -np.inf
+        names = (*self.objective.linked, *(parameter.name for parameter in raw.values()))
+        theta = self._descend(theta, replace(self.objective, linked=names), box).theta.copy()
+        theta[places] = np.exp(np.minimum(theta[places], 300))
+        further = self._descend(theta)
+        return further if further.evaluation.value < minimum.evaluation.value else minimum, on_edge
 
     def _judge(
         self, minimum: Any, status: Status, on_edge: np.ndarray, infinite: np.ndarray
     ) -> tuple[Status, np.ndarray]:
-        if existence.null_directions(self.design, self._live, np.asarray(self.basis.free)).size:
-            return Status.SINGULAR, on_edge
-        if not is_converged(status):
-            return status, on_edge
+        for block in self.linear:
+            if existence.null_directions(block.working, self._live, block.basis.free).size:
+                return Status.SINGULAR, on_edge
+        if not isinstance(self.family, CustomFamily) or self.blocks:
+            infinite[:] = self._silenced(minimum)
+        if infinite.any() or not is_converged(status):
+            return Status.SEPARATION if infinite.any() else status, on_edge
         before, after = (self._variances(m) for m in (minimum, self._descend(minimum.theta)))
         infinite[:] = escaping_parameters(before, after)
         inside = np.ix_(minimum.interior, minimum.interior)
@@ -36,6 +74,33 @@ class DensitySearch(Search):
         flat = flat_parameters(minimum.evaluation.hessian[inside]).any() or np.isnan(after).any()
         return Status.SINGULAR if flat else status, on_edge
 
+    def _silenced(self, minimum: Minimum) -> np.ndarray:
+        """The estimates that only rows at an end of a parameter's range bear on.
+
+        Where the likelihood levels off, such rows have lost both their slope and their curvature.
+        """
+        _, slope, curvature = fetch(by_row(self.objective, minimum.theta, 2))
+        told = np.abs(slope) + np.abs(np.diagonal(curvature).T)
+        mass = self.objective.rows.frequencies
+        scales = [self.family.link, *(parameter.link for parameter in self.family.unknown)]
+        infinite, blocks = np.zeros(len(minimum.theta), bool), iter(self.linear)
+        places = iter(self.scalars)
+        for design, own, link in zip(self.objective.designs, told, scales, strict=True):
+            # Under a power link the predictor has the units of the response.
+            least = 1e-14 * own.max() if isinstance(link, links.Power) else _SILENT * mass
+            rows = self._live & ~(own <= least)
+            if design is None:
+                parameter = self.scalars[k := next(places)]
+                far = parameter.name == "alpha" and minimum.theta[k] > 1e6
+                infinite[k] = far or (parameter.logged and not rows.any())
+                continue
+            block = next(blocks)
+            free = block.basis.free
+            if block.places.start == 0 and self.model.ridge is not None:
+                free = free & (self.model.ridge == 0)
+            infinite[block.places] = undetermined(block, rows, free)
+        return infinite
+
     def _root(self, minimum: Minimum) -> np.ndarray:
         # A search that ends as singular holds a positive definite substitute for the Hessian.
         root = super()._root(minimum)
@@ -43,8 +108,16 @@ class DensitySearch(Search):
 
     def _variances(self, minimum: Minimum) -> np.ndarray:
         root = self._root(minimum)
-        root[: self.p] = self.basis.transform @ root[: self.p]
+        for places, basis, *_ in self.linear:
+            root[places] = basis.transform @ root[places]
         return np.sum(root**2, axis=1)
+
+
+def _better(first: Estimate, second: Estimate) -> Estimate:
+    """The higher end; of two that are as high, one that was judged."""
+    margin = 1e-7 if first.status <= Status.SEPARATION else -1e-7
+    higher = second.loglik > first.loglik + margin or not np.isfinite(first.loglik)
+    return second if higher and np.isfinite(second.loglik) else first
 
 
 def flat_parameters(hessian: np.ndarray) -> np.ndarray:

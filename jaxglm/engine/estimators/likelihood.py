@@ -1,8 +1,8 @@
 """Maximise the full likelihood of rows that may be censored, and judge where that ended."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, Self
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -10,31 +10,43 @@ import numpy as np
 from jaxglm._compile import staged
 from jaxglm._pytree import replace
 from jaxglm.engine import elementwise, existence
-from jaxglm.engine.basis import Basis
+from jaxglm.engine.basis import Basis, find_basis
 from jaxglm.engine.censored import (
     BoundedRows,
     CensoredObjective,
     needs_positive_predictor,
     prepare,
+    search_range,
 )
 from jaxglm.engine.design import Design
 from jaxglm.engine.estimate import Estimate, LocalModel
 from jaxglm.engine.estimators import glm
 from jaxglm.engine.glm_objective import Rows
+from jaxglm.engine.kernel import on_rows
 from jaxglm.engine.model import Model
 from jaxglm.engine.newton import Box, Minimum, descend
 from jaxglm.engine.objective import predictors
 from jaxglm.engine.padding import pad
-from jaxglm.engine.roots import block_diagonal, interior_root
+from jaxglm.engine.roots import interior_root
 from jaxglm.engine.rowwise import as_arrays, fetch, times
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.families import Family, links
+from jaxglm.families.base import Parameter
 
 #: The search ends with a Newton step under this many standard errors, which leaves its square.
 _TOLERANCE = 1e-7
 _BARRIERS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9)
 #: A last step this long, in a logarithm, belongs to a search that was still running away.
 _RUNAWAY = 1e-3
+
+
+class Block(NamedTuple):
+    """A linear predictor in working coordinates, with its entries of θ and the model's design."""
+
+    places: slice
+    basis: Basis
+    working: Design
+    design: Design
 
 
 @dataclass(frozen=True)
@@ -48,22 +60,27 @@ class Search:
     objective: CensoredObjective
     basis: Basis
     start: np.ndarray
+    #: The predictors of other parameters, by name.
+    blocks: dict[str, Block] = field(default_factory=dict, kw_only=True)
 
     @classmethod
-    def of(cls, model: Model, prepared: Any = None, **fields: Any) -> Self:
-        """`prepared` takes the place of the result of `prepare`."""
+    def of(cls, model: Model, prepared: Any = None, blocks: Any = None, **fields: Any) -> Self:
+        """`prepared` takes the place of the result of `prepare`, and has a start for `blocks`."""
         family, (lower, upper, _) = as_arrays(model.family), model.bounds
         shared = pad(model.weights.shape), pad(model.copies, 0.0), model.rows.offset
         prepared = prepared or fetch(
             prepare(model.design, Rows(model.rows.y, *shared), family, model.ridge)
         )
         basis, working, anchor, start = prepared
-        designs = (working, *[None] * (len(start) - len(basis.free)))
+        if blocks is None:
+            blocks, start = _blocks_of(model, start)
+        others = [blocks[p.name].working if p.name in blocks else None for p in family.unknown]
         barrier = np.zeros(()) if needs_positive_predictor(family) else None
-        rows = BoundedRows(pad(lower), pad(upper), *shared)
+        rows = BoundedRows(pad(lower), pad(upper), *shared, dict(model.offsets) or None)
         objective = CensoredObjective(
-            designs, rows, family, anchor, barrier, model.bounds.censoring
+            (working, *others), rows, family, anchor, barrier, model.bounds.censoring
         )
+        objective = replace(objective, linked=tuple(blocks))
         if model.ridge is not None:
             p, others = len(basis.free), len(start) - len(basis.free)
             penalty = np.pad((basis.transform.T * model.ridge) @ basis.transform, (0, others))
@@ -71,13 +88,14 @@ class Search:
             objective = replace(
                 objective, penalty=penalty / (family.dispersion or 1), penalty_unit=unit
             )
-        return cls(model, objective, basis, start, **fields)
+        return cls(model, objective, basis, start, blocks=blocks, **fields)
 
     def on(self, model: Model) -> Self:
         """The search for a changed model, in these coordinates if it has the same design."""
         prepared = self.basis, self.design, self.objective.anchor, self.start
-        own = {k: v for k, v in vars(self).items() if k not in Search.__dataclass_fields__}
-        return self.of(model, prepared if model.design is self.model.design else None, **own)
+        own = vars(self).keys() & self.__dataclass_fields__ - Search.__dataclass_fields__.keys()
+        same = (prepared, self.blocks) if model.design is self.model.design else ()
+        return self.of(model, *same, **{name: getattr(self, name) for name in own})
 
     @property
     def family(self) -> Family:
@@ -100,37 +118,49 @@ class Search:
 
     @property
     def parameter_names(self) -> list[str]:
-        """Those after the coefficients."""
-        names = [parameter.name for parameter in self.family.estimated]
-        return ["dispersion"] * (self.family.dispersion is None) + names
+        """That of each entry of θ after the coefficients."""
+        return [p.name for p in self.family.unknown for _ in range(self._width(p.name))]
+
+    @cached_property
+    def linear(self) -> list[Block]:
+        """All linear predictors, the main one first."""
+        main = Block(slice(0, self.p), self.basis, self.design, self.model.design)
+        return [main, *self.blocks.values()]
+
+    @cached_property
+    def scalars(self) -> dict[int, Parameter]:
+        """The parameters that have no predictor, by their place in θ."""
+        own, names = self.family.unknown, self.parameter_names
+        return {self.p + names.index(p.name): p for p in own if p.name not in self.blocks}
 
     @property
     def box(self) -> Box:
         size = self.p + len(self.parameter_names)
         free, lower, upper = np.ones(size, bool), np.full(size, -np.inf), np.full(size, np.inf)
-        free[: self.p] = self.basis.free
-        for k, parameter in enumerate(self.family.estimated, self.p + self._has_dispersion):
-            lower[k], upper[k] = parameter.lower, parameter.upper
+        for block in self.linear:
+            free[block.places] = block.basis.free
+        for k, parameter in self.scalars.items():
+            lower[k], upper[k] = search_range(parameter)
         return Box(free, lower, upper)
 
     def to_estimates(self, theta: Any) -> np.ndarray:
         """From θ, of shape (P,) or (m, P). Aliased coefficients are NaN."""
-        estimates, p = np.array(theta), self.p
-        coef = theta[..., :p] @ self.basis.transform.T
-        estimates[..., :p] = np.where(self.basis.free, coef, np.nan)
-        if self._has_dispersion:
-            with np.errstate(over="ignore"):
-                estimates[..., p] = np.exp(theta[..., p])
+        estimates = np.array(theta)
+        for places, basis, *_ in self.linear:
+            coef = theta[..., places] @ basis.transform.T
+            estimates[..., places] = np.where(basis.free, coef, np.nan)
+        with np.errstate(over="ignore"):
+            estimates[..., self._logged] = np.exp(estimates[..., self._logged])
         return estimates
 
     def to_theta(self, estimates: np.ndarray) -> np.ndarray:
-        theta, p, free = np.array(estimates), self.p, np.flatnonzero(self.basis.free)
-        theta[..., :p] = 0
-        transform = self.basis.transform[np.ix_(free, free)]
-        theta[..., free] = np.linalg.solve(transform, np.nan_to_num(estimates[..., free]).T).T
-        if self._has_dispersion:
-            with np.errstate(divide="ignore"):
-                theta[..., p] = np.log(estimates[..., p])
+        theta = np.array(estimates)
+        for places, basis, *_ in self.linear:
+            theta[..., places], free = 0, places.start + np.flatnonzero(basis.free)
+            transform = basis.transform[np.ix_(basis.free, basis.free)]
+            theta[..., free] = np.linalg.solve(transform, np.nan_to_num(estimates[..., free]).T).T
+        with np.errstate(divide="ignore"):
+            theta[..., self._logged] = np.log(estimates[..., self._logged])
         return theta
 
     def local(self, estimates: np.ndarray) -> LocalModel:
@@ -138,9 +168,10 @@ class Search:
 
     def jacobian(self, estimates: np.ndarray) -> np.ndarray:
         """The derivative of the estimates in θ."""
-        jacobian = block_diagonal(self.basis.transform, np.eye(len(estimates) - self.p))
-        if self._has_dispersion:
-            jacobian[self.p, self.p] = estimates[self.p]
+        jacobian = np.eye(len(estimates))
+        for places, basis, *_ in self.linear:
+            jacobian[places, places] = basis.transform
+        jacobian[self._logged, self._logged] = estimates[self._logged]
         return jacobian
 
     def theta_root(self, estimate: Estimate) -> np.ndarray:
@@ -153,14 +184,18 @@ class Search:
     def loglik_at(self, estimates: np.ndarray) -> np.ndarray:
         """The log-likelihood at each row of the (m, P) array `estimates`."""
         return np.array(
-            [-float(_by_row(self.objective, t)[0].sum()) for t in self.to_theta(estimates)]
+            [-float(by_row(self.objective, t)[0].sum()) for t in self.to_theta(estimates)]
         )
 
     def scores(self, estimate: Estimate) -> np.ndarray:
         """Each unit's score, all copies together, times the estimate's `root`: (units, k)."""
-        slopes = np.asarray(_by_row(self.objective, self.to_theta(estimate.values), 1)[1]).T
-        root, p = self.theta_root(estimate), self.p
-        return -(slopes[:, :1] * times(self.design, root[:p]) + slopes[:, 1:] @ root[p:])[: self.n]
+        slopes = np.asarray(by_row(self.objective, self.to_theta(estimate.values), 1)[1]).T
+        root, scalars = self.theta_root(estimate), list(self.scalars)
+        shared = np.array([design is None for design in self.objective.designs])
+        scores = slopes[:, shared] @ root[scalars]
+        for slope, block in zip(slopes.T[~shared], self.linear, strict=True):
+            scores += slope[:, None] * times(block.working, root[block.places])
+        return -scores[: self.n]
 
     def solve(self, start: np.ndarray | None = None) -> Estimate:
         """`start` is on the scale of the estimates."""
@@ -177,7 +212,7 @@ class Search:
         root = self._root(minimum)
         if is_converged(status) and np.isnan(root).any():
             status = Status.SINGULAR
-        if status == Status.CONVERGED and not self.basis.free.all():
+        if status == Status.CONVERGED and not self.box.free.all():
             status = Status.ALIASED
         estimates = self.to_estimates(minimum.theta)
         jacobian = self.jacobian(estimates)
@@ -190,12 +225,19 @@ class Search:
     def _has_dispersion(self) -> bool:
         return self.family.dispersion is None
 
+    @property
+    def _logged(self) -> list[int]:
+        return [k for k, parameter in self.scalars.items() if parameter.logged]
+
+    def _width(self, name: str) -> int:
+        return len(self.blocks[name].basis.free) if name in self.blocks else 1
+
     def _first_guess(self) -> np.ndarray:
         return self.start
 
-    def _descend(self, theta: np.ndarray, objective: Any = None) -> Minimum:
+    def _descend(self, theta: np.ndarray, objective: Any = None, box: Any = None) -> Minimum:
         objective = self.objective if objective is None else objective
-        return fetch(descend(objective, theta, self.box, _TOLERANCE))
+        return fetch(descend(objective, theta, box or self.box, _TOLERANCE))
 
     def _search(self, theta: Any) -> tuple[Minimum, np.ndarray]:
         minimum, on_edge = self._descend(theta), np.zeros(len(self.model.rows.y), bool)
@@ -260,12 +302,7 @@ class Search:
             # Some families, such as the inverse Gaussian, fit even exact rows at an infinite mean.
             on_edge = drift > 10 * _RUNAWAY
         if on_edge.any():
-            open_ended = existence.null_directions(self.design, live & ~on_edge, free)
-            sizes = (
-                np.abs(self.basis.transform @ open_ended)
-                * existence.column_sizes(self.model.design)[:, None]
-            )
-            infinite[:p] = (sizes > 1e-7 * sizes.max(axis=0)).any(axis=1)
+            infinite[:p] = undetermined(self.linear[0], live & ~on_edge, free)
         infinite[p:] = self._runaway_parameters(minimum, solved)
         return Status.SEPARATION if infinite.any() else status, on_edge
 
@@ -296,6 +333,52 @@ class Search:
         return existence.fits_within(self.design.take(live), lower, upper)
 
 
+def undetermined(block: Block, rows: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The coefficients of a predictor that these rows leave open."""
+    directions = block.basis.transform @ existence.null_directions(block.working, rows, free)
+    sizes = np.abs(directions) * existence.column_sizes(block.design)[:, None]
+    return (sizes > 1e-7 * sizes.max(axis=0, initial=0)).any(axis=1)
+
+
+def _blocks_of(model: Model, start: np.ndarray) -> tuple[dict[str, Block], np.ndarray]:
+    """The other predictors, and θ with each of them flat at its parameter's entry of `start`."""
+    blocks, p = {}, len(model.keep)
+    parts, mass = [start[:p]], model.rows.weights * model.rows.frequencies
+    found: dict[int, Any] = {}
+    for parameter, value in zip(model.family.unknown, start[p:], strict=True):
+        if (design := model.predictors.get(parameter.name)) is None:
+            parts.append(np.array([value]))
+            continue
+        if id(design) not in found:
+            found[id(design)] = fetch(_conditioned(design, mass))
+        first = sum(map(len, parts))
+        block = Block(slice(first, first + design.shape[1]), *found[id(design)], design)
+        blocks[parameter.name] = block
+        parts.append(nearest(model, block, parameter, np.exp(value) if parameter.logged else value))
+    return blocks, np.concatenate(parts)
+
+
+def nearest(model: Model, block: Block, parameter: Parameter, values: Any) -> np.ndarray:
+    """The working coefficients that give a parameter about these values, inside its range."""
+    margin = min(1e-2, (parameter.upper - parameter.lower) / 100)
+    values = np.where(values <= parameter.lower, parameter.lower + margin, values)
+    values = np.where(values >= parameter.upper, parameter.upper - margin, values)
+    target = on_rows(_linked, None, values, link=parameter.link)
+    target = target - model.offsets.get(parameter.name, 0)
+    moments = block.working.rmatvec(model.rows.weights * model.rows.frequencies * target)
+    return np.asarray(block.basis.least_squares(moments))
+
+
+def _linked(_: None, values: Any, link: links.Link) -> Any:
+    return link(values)
+
+
+@staged
+def _conditioned(design: Design, mass: Any) -> tuple[Basis, Design]:
+    basis = find_basis(design, mass)
+    return basis, basis.apply(design)
+
+
 @partial(staged, static_argnums=2)
-def _by_row(objective: CensoredObjective, theta: Any, order: int = 0) -> Any:
+def by_row(objective: CensoredObjective, theta: Any, order: int = 0) -> Any:
     return objective.derivatives(predictors(objective.designs, theta), objective.rows, order)

@@ -4,12 +4,16 @@ A fit to a subsample gives a close start. It also shows that the maximum exists,
 cannot take a finite maximum away, and that the columns are well conditioned as they stand.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jaxglm.engine.basis import Basis
 from jaxglm.engine.censored import needs_positive_predictor
+from jaxglm.engine.design import Design
 from jaxglm.engine.estimate import Estimate
-from jaxglm.engine.estimators.likelihood import Search
+from jaxglm.engine.estimators.density import DensitySearch
+from jaxglm.engine.estimators.likelihood import Block, Search
 from jaxglm.engine.model import Model
 from jaxglm.engine.newton import descend
 from jaxglm.engine.rowwise import fetch
@@ -28,22 +32,34 @@ def solve_from_pilot(model: Model) -> Estimate | None:
     size = _PILOT_ROWS * (1 + p // 64)
     if n < 4 * size or needs_positive_predictor(model.family) or model.ridge is not None:
         return None
-    pilot = Search.of(model.take(np.sort(np.random.default_rng(0).integers(n, size=size))))
-    first = pilot.solve()
+    sample = model.take(np.sort(np.random.default_rng(0).integers(n, size=size)))
+    plain = model.family.has_deviance and not model.predictors
+    pilot: Any = (Search if plain else DensitySearch).of(sample)
+    first = pilot.solve() if plain else pilot.highest()
     if first.status != Status.CONVERGED or not first.root.size:
         return None
     correlation_root = first.root / np.linalg.norm(first.root, axis=1, keepdims=True)
     if not np.linalg.cond(correlation_root) ** 2 < _MAX_CONDITION:
         return None
 
-    zeros, identity = np.zeros(model.design.numeric.shape[1]), np.eye(p)
-    basis = Basis(zeros, zeros, np.eye(len(zeros)), identity, identity, np.ones(p, bool))
-    start = np.append(first.values[:p], pilot.to_theta(first.values)[p:])
-    search = Search.of(model, (basis, model.design, pilot.objective.anchor, start))
+    start, blocks = pilot.to_theta(first.values), {}
+    for places, *_ in pilot.linear:
+        start[places] = first.values[places]
+    for name, block in pilot.blocks.items():
+        design = model.predictors[name]
+        blocks[name] = Block(block.places, _as_it_is(design), design, design)
+    prepared = _as_it_is(model.design), model.design, pilot.objective.anchor, start
+    search = Search.of(model, prepared, blocks)
     minimum = fetch(descend(search.objective, start, search.box, _TOLERANCE))
-    if minimum.status != Status.CONVERGED:
+    # Without a deviance more rows can take the maximum away, and the search then runs long.
+    if minimum.status != Status.CONVERGED or (minimum.steps > 7 and not plain):
         return None
     estimate = search.estimate(minimum, Status.CONVERGED, np.zeros(len(start)), np.zeros(n, bool))
     # The last step was taken without another pass. This is what it gained.
     gain = -float(minimum.evaluation.gradient @ minimum.step) / 2
     return estimate._replace(loglik=estimate.loglik + gain)
+
+
+def _as_it_is(design: Design) -> Basis:
+    zeros, identity = np.zeros(design.numeric.shape[1]), np.eye(design.shape[1])
+    return Basis(zeros, zeros, np.eye(len(zeros)), identity, identity, np.ones(len(identity), bool))

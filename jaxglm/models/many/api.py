@@ -1,6 +1,7 @@
 """Fit one model to each of many groups, or to each of many responses."""
 
 import dataclasses
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -15,8 +16,9 @@ from jaxglm.engine.lanes import Lanes, Model
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import ConvergenceWarning, InputError, PrecisionWarning, warn
 from jaxglm.families import Family, Tweedie, as_family
-from jaxglm.models.glm import assemble
+from jaxglm.models.glm import assemble, by_role
 from jaxglm.models.many.sets import Groups, Responses
+from jaxglm.results.parameters import names_of
 from jaxglm.results.placement import placed
 from jaxglm.results.response import check_response, weights_of
 
@@ -34,6 +36,7 @@ def glm_many(
     weights: Any = None,
     frequencies: Any = None,
     offset: Any = None,
+    formulas: Mapping[str, str] | None = None,
     firth: bool = False,
     mesh: Any = None,
     dtype: Any = "float64",
@@ -51,7 +54,7 @@ def glm_many(
         The groups, which may differ in size.
     responses : list of column names, data frame or (n, m) array, optional
         A missing value drops that row for that response only.
-    family, weights, frequencies, offset, firth, dtype
+    family, weights, frequencies, offset, formulas, firth, dtype
         As in `jaxglm.glm`.
     mesh : jax.sharding.Mesh, optional
         Spreads each chunk of fits over its devices.
@@ -73,7 +76,7 @@ def glm_many(
         if responses is None
         else partial(Responses, responses=responses)
     )
-    sets = parse(formula, data, arguments=arguments)
+    sets = parse(formula, data, arguments=arguments, extra=by_role(family, formulas))
     if clash := set(sets.keys) & set(_COLUMNS.split()[:-1]):
         raise InputError(f"The result has a column {clash.pop()!r} itself. Rename that of by=.")
     _check_responses(sets, family)
@@ -81,6 +84,14 @@ def glm_many(
     names = [*sets.frame.predictor.columns, *(parameter.name for parameter in family.estimated)]
     if isinstance(family, Tweedie) and family.estimated and family.dispersion is None:
         names = [*dict.fromkeys([*names, "dispersion"])]
+    if not family.has_deviance or sets.frame.extra_formulas:
+        known = family.unknown
+        if family.has_deviance and family.dispersion is None:  # A GLM lists its φ last.
+            known = (*known[1:], known[0])
+        names = [
+            *sets.frame.predictor.columns,
+            *(n for v in known for n in names_of(sets.frame, v)),
+        ]
     with placed(mesh, dtype):
         fits, rounded = _fit_all(sets, family, firth, dtype, len(names))
     if rounded.any():
@@ -122,13 +133,14 @@ def _fit_all(
     p = len(predictor.columns)
     model = Model(family, np.ones(p, bool), np.arange(p) == predictor.intercept)
     with progress(m, "Fitting", "fits") as advance:
-        for lanes, height in sets.batches() if p and suits_lanes(family) and firth is False else ():
+        plain = p and suits_lanes(family) and firth is False and not sets.frame.extra_formulas
+        for lanes, height in sets.batches() if plain else ():
             own = partial(sets.own, height=height)
             batch = run_lanes(model, sets.shared(height), own, lanes, height, advance)
             for whole, part in zip(fits, batch, strict=True):
                 whole[lanes[batch.settled]] = part[batch.settled]
 
-        if isinstance(sets, Groups):
+        if isinstance(sets, Groups) and plain:
             fits.loglik[:] += sets.loglik_beside_trials(family)
 
         refusal, rounded = None, np.zeros(m, bool)
@@ -178,7 +190,7 @@ def _table(keys: pd.DataFrame, names: list[str], p: int, fits: Lanes, family: Fa
         numbers[~converged] = np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = np.where(np.arange(size) < p, fits.estimates / fits.se, np.nan)
-    if family.dispersion is None:
+    if family.dispersion is None and family.has_deviance:
         tail = special.stdtr(fits.df_resid[:, None], -np.abs(statistic))
     else:
         tail = special.ndtr(-np.abs(statistic))

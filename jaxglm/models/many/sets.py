@@ -38,7 +38,13 @@ class Groups:
     """
 
     def __init__(
-        self, formula: str, data: Any, by: Any, arguments: dict[str, Any], family: Family
+        self,
+        formula: str,
+        data: Any,
+        by: Any,
+        arguments: dict[str, Any],
+        family: Family,
+        extra: Any,
     ) -> None:
         table = Table(data if _is_plain(data) else snapshot(data))
         codes, self.keys = _number_groups(table, by)
@@ -46,12 +52,12 @@ class Groups:
         if "." in formula and (spare := self._unused(formula, table, arguments)):
             table = Table(table.data.drop(columns=spare))
         try:
-            self.frame = _frame_within(formula, table, codes, arguments)
+            self.frame = _frame_within(formula, table, codes, arguments, extra)
         except InputError:
             spoilt = np.isin(codes, codes[_unusable_rows(formula, table, arguments)])
             if spoilt.all() or not spoilt.any():
                 raise
-            self.frame = _frame_within(formula, table, codes, arguments, spoilt)
+            self.frame = _frame_within(formula, table, codes, arguments, extra, spoilt)
         if not self.frame.used.all():
             codes = codes[self.frame.used]
         self.sizes = np.bincount(codes, minlength=len(self.keys))
@@ -130,14 +136,16 @@ class Groups:
 class Responses:
     """One data set for each of many responses, all on the same design."""
 
-    def __init__(self, formula: str, data: Any, responses: Any, arguments: dict[str, Any]) -> None:
+    def __init__(
+        self, formula: str, data: Any, responses: Any, arguments: dict[str, Any], extra: Any
+    ) -> None:
         table = Table(snapshot(data))
         if parse_formula(formula, table.names).response is not None:
             raise InputError("With responses=, the formula has no left side: write it as '~ x'.")
         wide, taken = _response_table(table, responses)
         self.keys = pd.DataFrame({"response": wide.columns})
         rest = table.data.drop(columns=taken)
-        frame = frame_without_response(formula, rest, **arguments, copy=False)
+        frame = frame_without_response(formula, rest, **arguments, extra_formulas=extra, copy=False)
         response = dataclasses.replace(frame.response, name="responses")
         self.frame = dataclasses.replace(frame, response=response)
         values = _numbers(wide, table)
@@ -210,11 +218,18 @@ def _number_groups(table: Table, by: Any) -> tuple[np.ndarray, pd.DataFrame]:
 
 
 def _frame_within(
-    formula: str, table: Table, codes: np.ndarray, arguments: dict[str, Any], spoilt: Any = False
+    formula: str,
+    table: Table,
+    codes: np.ndarray,
+    arguments: dict[str, Any],
+    extra: Any,
+    spoilt: Any = False,
 ) -> ModelFrame:
     out = (codes < 0) | spoilt
     marks = {"by": np.where(out, np.nan, 0)} if out.any() else {}
-    return build_frame(formula, table.data, **arguments, extra_columns=marks, copy=False)
+    return build_frame(
+        formula, table.data, **arguments, extra_formulas=extra, extra_columns=marks, copy=False
+    )
 
 
 def _columns_of(formula: str, table: Table, taken: Any = ()) -> list[str]:
