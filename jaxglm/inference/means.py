@@ -176,7 +176,9 @@ def marginal_means(
     grid = _Grid(fitted, known, known.chosen(at), names + by, weights)
     patches, count = grid.averaged(), len(grid.keys)
 
-    surface = Surface(fitted, "latent" if fitted.can("components") else "link")
+    surface = Surface(
+        fitted, "latent" if fitted.can("components") or family.predicts_mean else "link"
+    )
     inputs = surface.linear(patches, count, whole=True)
     values, slopes = surface.derivatives(inputs, Setting(1.0, 0.0, 0.0), 1)
     eta, root = values.T.ravel(), surface.gradients(patches, slopes) @ surface.root

@@ -36,6 +36,11 @@ class Surface:
         self.fitted, self.kind = fitted, "median" if alone and mean else kind
         self.inputs, self.cells = main_form(fitted) if alone else fitted.method.form(fitted)
         self.roles = {role for role, _ in self.inputs}
+        if self.roles & fitted.frame.extra_offsets.keys():
+            raise InputError(
+                "Only the main formula may have an offset here. Make the other one a term, or "
+                "average what predict gives."
+            )
         self.values, self.root = np.nan_to_num(fitted.estimate.values), fitted.root
         self._shift = np.zeros(len(self.inputs))
         if fitted.glm is not None and not alone:
@@ -57,6 +62,7 @@ class Surface:
     def on_scale(cls, fitted: Fitted, scale: str) -> "Surface":
         """What `predict` gives on this scale, averaged over whatever is latent."""
         inverse_link = scale == "response" and fitted.method.prediction_kinds[0] is None
+        inverse_link &= not fitted.family.predicts_mean
         return cls(fitted, "link" if scale == "link" else "median" if inverse_link else "latent")
 
     def linear(self, patches: Sequence[Patch], n: int, whole: bool = False) -> np.ndarray:
