@@ -11,7 +11,7 @@ from jaxglm._pytree import replace
 from jaxglm._runtime import lazy, progress
 from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.engine.blocks import block_size
-from jaxglm.engine.chunks import map_chunks
+from jaxglm.engine.chunks import for_passes, map_chunks
 from jaxglm.engine.deletion import gears, totals
 from jaxglm.engine.deletion.gears import BATCH, Deletions, finish
 from jaxglm.engine.estimate import LocalModel, Refit
@@ -172,8 +172,11 @@ class Exact(OneStep):
     @lazy
     def objective(self) -> GLMObjective:
         if self.local is not None and type(self.local.objective) is GLMObjective:
-            return jax.device_put(replace(self.local.objective, shift_only=None))
-        return jax.device_put(objective_of(self.glm.model, self.glm.solution))
+            return self.placed(replace(self.local.objective, shift_only=None))
+        return self.placed(objective_of(self.glm.model, self.glm.solution))
+
+    def placed(self, objective: GLMObjective) -> GLMObjective:
+        return for_passes(objective, len(objective.rows.y))
 
     @lazy
     def points(self) -> Points:
@@ -237,9 +240,8 @@ class Exact(OneStep):
     ) -> None:
         if mask.any():
             with progress(int(mask.sum()), "Evaluating the refits") as advance:
-                result[mask] = map_chunks(
-                    function, (at[mask], self.rows[mask]), size, advance, threads=True
-                )
+                arguments, n = (at[mask], self.rows[mask]), len(self.fit.model.rows.y)
+                result[mask] = map_chunks(function, arguments, size, advance, threads=True, n=n)
 
     def unless_closed(self, found: np.ndarray, closed: np.ndarray) -> np.ndarray:
         return np.where(self.closed, closed, found)

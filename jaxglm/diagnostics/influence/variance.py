@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -77,7 +76,7 @@ class VarianceExact(Exact):
     @lazy
     def held(self) -> GLMObjective:
         """The ordinary GLM at the full fit's variance."""
-        return jax.device_put(objective_of(self.glm.model, self.glm.solution))
+        return self.placed(objective_of(self.glm.model, self.glm.solution))
 
     @lazy
     def columns(self) -> np.ndarray:
@@ -94,7 +93,7 @@ class VarianceExact(Exact):
         rows = _Rows(**held.rows.__dict__, columns=tuple(self.columns.T))
         phi = np.float64(self.glm.ml_dispersion if fit.family.has_likelihood else 1)
         family = as_arrays(fit.requested)
-        return jax.device_put(_AtRefits(designs, rows, family, held.anchor, dispersion=phi))
+        return self.placed(_AtRefits(designs, rows, family, held.anchor, dispersion=phi))
 
     def as_points(self, refits: Deletions) -> Points:
         fit, points = self.fit, super().as_points(refits)

@@ -1,6 +1,7 @@
 """A fit as one row's weight u goes from 1 to 0, and its derivatives: the influence curves."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -108,7 +109,7 @@ def influence_curve(
         values = measures.get("dfbeta") * measures.rest[:, None] ** power
     elif kind == "empirical" and len(measures.rows) and (local := fitted.local) is not None:
         pivot = make_pivot(local.objective, local.theta, local.box)
-        slopes = map_chunks(lambda index: _slopes_at_one(pivot, index), (measures.rows,), 512)
+        slopes = map_chunks(partial(_slopes_at_one, pivot), (measures.rows,), 512, n=n)
         values = local.to_estimates(local.theta + slopes) - local.to_estimates(local.theta[None])
     else:
         values = _exact_slopes(
