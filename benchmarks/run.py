@@ -12,6 +12,7 @@ TOPICS = (
     "first_answer",
     "fitting",
     "deletion",
+    "sets",
     "scale",
     "batches",
     "variance",

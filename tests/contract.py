@@ -157,6 +157,12 @@ def sandwich(fit, make):
         assert 0.3 < matrix.loc["x", "x"] ** 0.5 / slope(fit)[1] < 3.5
 
 
+def jackknife(fit, make):
+    shifts = jg.diagnostics.set_influence(fit, by=DATA.g % 3).coef["x"] - slope(fit)[0]
+    found = fit.vcov("jackknife", cluster=DATA.g % 3).loc["x", "x"]
+    assert_allclose(found, 2 / 3 * shifts @ shifts, rtol=1e-6)
+
+
 def terms(fit, make):
     dropped, sequence, added = jg.drop1(fit), jg.anova(fit), jg.add1(fit, "u")
     assert_allclose(dropped.p["z"], sequence.p["z"], rtol=1e-4)
@@ -180,8 +186,9 @@ def influence(fit, make):
 
 def sets(fit, make):
     found = jg.diagnostics.set_influence(fit, [np.flatnonzero(DATA.g == 2)])
-    without = slope(make(DATA[DATA.g != 2]))[0]
+    without, se = slope(make(DATA[DATA.g != 2]))
     assert_allclose(found.coef["x"], without, rtol=0, atol=1e-5 * slope(fit)[1])
+    assert_allclose(found.se["x"], se, rtol=1e-4)
 
 
 def bootstrap(fit, make, method=None):
@@ -235,6 +242,7 @@ FUNCTIONS = {
     "Quantile residuals": quantile_residuals,
     "`simulate`": simulate,
     "Sandwiches": sandwich,
+    "Jackknife": jackknife,
     "`anova`, `drop1`, `add1`": terms,
     "`profile`": profile,
     "`influence`": influence,

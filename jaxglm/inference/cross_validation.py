@@ -8,6 +8,8 @@ import pandas as pd
 from jaxglm._checks import check_count
 from jaxglm._devices import spread_over
 from jaxglm._runtime import double_precision
+from jaxglm.engine.deletion.gears import Deletions
+from jaxglm.engine.deletion.sets import Sets
 from jaxglm.engine.existence import free_directions
 from jaxglm.engine.seeds import entropy_of, stream
 from jaxglm.engine.status import Status, is_converged
@@ -16,11 +18,8 @@ from jaxglm.inference.resampling import cluster_codes
 from jaxglm.results.estimability import not_estimable
 from jaxglm.results.fit import Fit, converged_of
 from jaxglm.results.fitted import Fitted
-from jaxglm.results.refit import Refits, delete_each, refit_each
+from jaxglm.results.refit import delete_sets
 from jaxglm.results.summary import Summary
-
-#: A leave-one-out refit is within this many standard errors of its optimum.
-_TOLERANCE = 1e-6
 
 
 @double_precision
@@ -42,16 +41,10 @@ def cross_validate(
         Spreads each chunk of refits over its devices.
     """
     fitted = converged_of(fit, "for cross_validate to start from").at_maximum()
-    groups, model = cluster_codes(fitted, group, "group"), fitted.model
+    groups = cluster_codes(fitted, group, "group")
     fold, labels = _assign(fitted, folds, groups, entropy_of(seed))
     with spread_over(mesh):
-        if len(labels) == model.n:
-            deletions = delete_each(fitted, np.argsort(fold), fitted.se.to_numpy(), _TOLERANCE)
-            refits = Refits(deletions.estimates, deletions.status)
-        else:
-            refits = refit_each(
-                fitted, lambda k: model.resampled(fold != k), len(labels), "Cross-validation"
-            )
+        refits = delete_sets(fitted, Sets.coded(fold), "Cross-validation")
     result = CrossValidation(fitted, fold, labels, groups, refits)
     for message, category in result._notes():
         warn(message, category)
@@ -93,13 +86,13 @@ class CrossValidation:
     """
 
     def __init__(
-        self, fit: Any, fold: np.ndarray, labels: pd.Index, groups: Any, refits: Refits
+        self, fit: Any, fold: np.ndarray, labels: pd.Index, groups: Any, refits: Deletions
     ) -> None:
         self.fit, self._fitted = fit.fit, fit
         self._fold, self._labels, self._groups = fold, labels, groups
-        self._refits, self._scored = refits, _predictable(fit, fold, refits)
+        self._refits, (self._scored, estimates) = refits, _predictable(fit, fold, refits)
         usable = np.bincount(fold, self._scored)[:, None] > 0
-        table = _losses(fit, np.nan_to_num(np.where(usable, refits.estimates, fit.estimates)), fold)
+        table = _losses(fit, np.nan_to_num(np.where(usable, estimates, fit.estimates)), fold)
         # A prediction under which the response is impossible has an infinite loss.
         table = table.fillna({name: np.inf for name in table if name != "prediction"})
         table.loc[~self._scored] = np.nan
@@ -146,8 +139,8 @@ class CrossValidation:
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """By fold: the parameters of the refit without it; NaN where it has no maximum."""
-        return pd.DataFrame(self._refits.found, self._labels, self._fitted.estimates.index)
+        """By fold: the parameters of the refit without it; NaN where they are not determined."""
+        return pd.DataFrame(self._refits.estimates.copy(), self._labels, self._fitted.estimates.index)
 
     def summary(self) -> Summary:
         """The mean losses, for a terminal or a notebook."""
@@ -181,18 +174,22 @@ class CrossValidation:
         return notes
 
 
-def _predictable(fit: Fitted, fold: np.ndarray, refits: Refits) -> np.ndarray:
-    """The rows that their refit determines. One that lacks a level still predicts the others."""
-    scored = is_converged(refits.status)[fold]
+def _predictable(fit: Fitted, fold: np.ndarray, refits: Deletions) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that their refit determines, and estimates to predict them from.
+
+    A refit that lacks a level still predicts the others.
+    """
+    scored, estimates = is_converged(refits.status)[fold], refits.estimates.copy()
     if fit.glm is None:
-        return scored
+        return scored, estimates
     for k in np.flatnonzero((refits.status == Status.SINGULAR) & (np.bincount(fold) > 1)):
         model = fit.model.resampled(fold != k)
-        if is_converged(fit.method.refit(fit, model, fit.estimate.values).status):
+        estimates[k], _, status = fit.method.refit(fit, model, fit.estimate.values)[:3]
+        if is_converged(status):
             directions = free_directions(model.design, model.rows.weights * model.rows.frequencies)
             own = fit.frame.predictor.design
             scored[fold == k] = ~not_estimable(own.take(fold == k), own, directions)
-    return scored
+    return scored, estimates
 
 
 def _losses(fit: Fitted, estimates: np.ndarray, fold: np.ndarray) -> pd.DataFrame:

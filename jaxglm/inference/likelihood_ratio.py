@@ -36,7 +36,7 @@ class Score(NamedTuple):
         columns, scale = {"parameters": fit.n_parameters, criterion: value}, (1.0, np.inf)
         if criterion == "deviance":
             columns = {"df_resid": fit.df_resid, "deviance": value}
-            scale = fit.dispersion if reached else np.nan, fit.df_tests
+            scale = fit.dispersion if reached else np.nan, fit.df_dispersion
         if fit.family.has_likelihood:
             columns["aic"] = fit.aic if reached else np.nan
         return cls(criterion, value, fit.n_parameters, *scale, columns)

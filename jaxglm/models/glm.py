@@ -69,9 +69,9 @@ def glm(
         separation.
     cov : str, optional
         The covariance behind standard errors, tests and intervals: "expected" (the default),
-        "observed", "HC0" to "HC3", "cluster" or "newey-west".
+        "observed", "HC0" to "HC3", "cluster", "newey-west" or "jackknife".
     cluster : column name or array, optional
-        Implies ``cov="cluster"``.
+        Implies ``cov="cluster"``, unless `cov` is "jackknife".
     lags : int, optional
         Implies ``cov="newey-west"``.
     mesh : jax.sharding.Mesh, optional

@@ -136,6 +136,9 @@ class AnyRows(Likelihood):
     def refit(self, fitted: Fitted, model: Model, start: np.ndarray) -> Estimate:
         return rows.polish(self.objective(model), start)
 
+    def on_rows(self, kept: np.ndarray) -> "AnyRows":
+        return replace(self, data=jax.tree.map(lambda a: a[kept], self.data))
+
     def prepare(self, fitted: Fitted) -> RowLikelihood:
         return self.objective(fitted.model)
 

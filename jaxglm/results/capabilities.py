@@ -101,6 +101,12 @@ _REFUSALS: dict[str, dict[Capability, str]] = {
             "whole groups, or use the parametric bootstrap."
         ),
     },
+    "subset": {
+        "save": (
+            "This refit keeps the levels and bases of a fit to more rows, which a file cannot "
+            "restore. Fit the model to the remaining rows and save that, or pickle this."
+        ),
+    },
     "groups": {
         "independent rows": (
             "The rows of a group depend on each other, so only whole groups can be resampled."

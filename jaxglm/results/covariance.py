@@ -15,7 +15,7 @@ from jaxglm.errors import FitWarning, InputError
 from jaxglm.formula import ModelFrame
 from jaxglm.results.notes import Note
 
-KINDS = ("expected", "observed", "HC0", "HC1", "HC2", "HC3", "cluster", "newey-west")
+KINDS = ("expected", "observed", "HC0", "HC1", "HC2", "HC3", "cluster", "newey-west", "jackknife")
 FEW_CLUSTERS = 10
 
 #: Blocks of independent units: which they are, and a row of scores for each.
@@ -40,11 +40,21 @@ class Covariance(NamedTuple):
         name = names.get(str(kind).lower().replace("_", "-"))
         if name is None:
             raise InputError(f"Unknown covariance {kind!r}. Choose from {', '.join(KINDS)}.")
-        if (name == "cluster") != (cluster is not None):
-            raise InputError("The covariance 'cluster' and the argument cluster= go together.")
+        if name != "jackknife" and (name == "cluster") != (cluster is not None):
+            raise InputError(
+                "The covariance 'cluster' and the argument cluster= go together. Of the others, "
+                "only 'jackknife' takes clusters."
+            )
         if lags is not None and name != "newey-west":
             raise InputError("lags= belongs to the covariance 'newey-west'.")
-        if name == "cluster":
+        if name == "jackknife" and cluster is None:
+            copies = frame.frequencies
+            if (np.abs(copies - np.rint(copies)) > 1e-7).any() or copies.sum() < 2:
+                raise InputError(
+                    "The jackknife deletes one copy of a row at a time, so it needs whole "
+                    "frequencies and at least two rows. Give fractions as weights=."
+                )
+        if cluster is not None:
             cluster = pd.factorize(np.asarray(cluster))[0]
             if (cluster < 0).any():
                 raise InputError(
@@ -65,9 +75,11 @@ class Covariance(NamedTuple):
         units = groups if self.cluster is None else self.cluster
         if not self.is_sandwich or units is None or (count := units.max() + 1) >= FEW_CLUSTERS:
             return []
+        if self.kind == "jackknife":
+            return []
         message = (
             f"With only {count} clusters the sandwich is too small on average, and its tests "
-            "reject too often. Check them with jaxglm.bootstrap, or use finer clusters."
+            "reject too often. Use cov='jackknife' with these clusters, or use finer ones."
         )
         return [Note(message, FitWarning)]
 
@@ -81,11 +93,15 @@ class Covariance(NamedTuple):
 
     @property
     def is_sandwich(self) -> bool:
+        """Whether it does without the family's variance, as the jackknife does too."""
         return self.kind not in KINDS[:2]
 
     def __str__(self) -> str:
+        if self.kind == "jackknife" and self.cluster is None:
+            return self.kind
         if self.cluster is not None:
-            return f"cluster-robust, {self.cluster.max() + 1:,} clusters"
+            name = "cluster-robust" if self.kind == "cluster" else self.kind
+            return f"{name}, {self.cluster.max() + 1:,} clusters"
         if self.lags is not None:
             return f"Newey-West, {self.lags} lags"
         return f"robust ({self.kind})" if self.is_sandwich else f"{self.kind} information"

@@ -142,7 +142,7 @@ class Fit(Result):
             By default, the coefficients' covariance behind `se`. "expected" and "observed" invert
             that information, and also cover the other parameters. "HC0" to "HC3", "cluster" and
             "newey-west" are sandwiches for the coefficients. Where the model has groups, their
-            units are the groups.
+            units are the groups. "jackknife" refits without each unit, by default the fit's own.
         cluster : column name or array, optional
             Implies ``kind="cluster"``, which is scaled by G / (G − 1) for G clusters.
         lags : int, optional
@@ -152,12 +152,13 @@ class Fit(Result):
         choice, names = fitted.cov, fitted.estimates.index
         if cluster is not None or lags is not None or kind not in (None, choice.kind):
             labels = None if cluster is None else frame.column(cluster, "cluster")
+            labels = choice.cluster if labels is None and kind == "jackknife" else labels
             choice = Covariance.checked(frame, kind, labels, lags, choice.kind)
         fitted.check_covariance(choice, named=kind is not None)
         whole = kind is not None and not choice.is_sandwich
         matrix, names = fitted.covariance, names[: None if whole else fitted.n_coef]
         if whole or choice is not fitted.cov:
-            root, notes = fitted.method.spread(fitted, choice, whole)
+            root, notes = fitted.spread_under(choice, whole)
             matrix = fitted.covariance_from(root)
             for message, category in notes:
                 warn(message, category or FitWarning)

@@ -23,12 +23,13 @@ from jaxglm.results.covariance import Covariance, Spread
 from jaxglm.results.estimability import not_estimable, warn_not_estimable
 from jaxglm.results.estimates import Estimates
 from jaxglm.results.glm import GLM
+from jaxglm.results.jackknife import jackknife, units_of
 from jaxglm.results.law import Law
 from jaxglm.results.method import Method
 from jaxglm.results.notes import Note
 from jaxglm.results.placement import dtype_name, placed, rounding_notes
 from jaxglm.results.response import check_response, weights_of
-from jaxglm.results.rows import Request, Rows, take_rows
+from jaxglm.results.rows import Request, Rows, drop_rows, take_rows
 
 
 class Fitted(Estimates):
@@ -51,6 +52,7 @@ class Fitted(Estimates):
     cov: Covariance
     ridge: float = 0.0
     input_notes: Sequence[Note] = ()
+    is_subset: bool = False
 
     @classmethod
     def of(
@@ -101,6 +103,7 @@ class Fitted(Estimates):
     def traits(self) -> frozenset[str]:
         own = {
             "ridge": self.ridge > 0,
+            "subset": self.is_subset,
             "quasi": not self.model.family.has_likelihood,
             "groups": self.model.groups is not None,
             "adjusted scores": "firth" in self.method.traits
@@ -206,12 +209,29 @@ class Fitted(Estimates):
 
     @lazy
     def df_tests(self) -> float:
+        if self.cov.kind == "jackknife":
+            return float(units_of(self.model, self.cov)[1].sum() - 1)
+        return self.df_dispersion
+
+    @lazy
+    def df_dispersion(self) -> float:
+        """Those of t and F where they rest on the model's own variance."""
         plugged_in = self.is_regression and self.requested.dispersion is None
         return self.df_resid if plugged_in else np.inf
 
     @lazy
     def spread(self) -> Spread:
-        return self.method.spread(self, self.cov)
+        return self.spread_under(self.cov)
+
+    def spread_under(self, choice: Covariance, whole: bool = False) -> Spread:
+        if choice.kind == "jackknife":
+            return jackknife(self, choice)
+        return self.method.spread(self, choice, whole)
+
+    @lazy
+    def model_covariance(self) -> np.ndarray:
+        """The model's own, whatever covariance the fit reports."""
+        return self.covariance_from(self.spread_under(Covariance(self.method.default_cov)).root)
 
     @property
     def root(self) -> np.ndarray:
@@ -229,6 +249,8 @@ class Fitted(Estimates):
         return np.where(np.outer(known, known), root @ root.T, np.nan)
 
     def check_covariance(self, choice: Covariance, named: bool = True) -> None:
+        if choice.kind == "jackknife" and choice.cluster is None and self.model.groups is None:
+            self.require("independent rows", "The jackknife needs cluster=.")
         if choice.kind in ("expected", "HC2", "HC3"):
             self.require("glm", f"There is no covariance {choice.kind!r} for this fit.")
         if (
@@ -379,6 +401,24 @@ class Fitted(Estimates):
         elif estimate.on_edge is not None:
             estimate = estimate._replace(on_edge=estimate.on_edge[rows])
         return self.with_estimate(estimate, model, frame)
+
+    def without(self, rows: np.ndarray) -> Self:
+        """This fit as if some used rows had frequency 0. Levels and bases stay as they are."""
+        kept = np.ones(self.model.n, bool)
+        kept[rows] = False
+        frame, method = drop_rows(self.frame, kept), self.method.on_rows(kept)
+        model, cluster = self.model.take(np.flatnonzero(kept)), self.cov.cluster
+        if model.groups is not None:
+            model = replace(model, groups=np.unique(model.groups, return_inverse=True)[1])
+        if self.glm is None:
+            estimate = method.solve(frame, model, self)
+        else:
+            estimate = method.refit(self, model, self.estimate.values)
+        fitted = self.with_estimate(estimate, model, frame)
+        fitted.method, fitted.is_subset = method, True
+        if cluster is not None:
+            fitted.cov = self.cov._replace(cluster=pd.factorize(cluster[kept])[0])
+        return fitted
 
     def with_estimate(self, estimate: Estimate, model: Model, frame: ModelFrame) -> Self:
         own = {"method": self.method, "cov": self.cov, "ridge": self.ridge}

@@ -87,6 +87,10 @@ class Method:
         """This method with maximum likelihood in place of REML."""
         return self
 
+    def on_rows(self, kept: np.ndarray) -> Self:
+        """This method for a mask of the used rows, if it holds data of its own."""
+        return self
+
     # The estimates.
 
     def names(self, fitted: Any) -> tuple[list[str], list[str]]:

@@ -91,7 +91,7 @@ def quantity_of(fitted: Fitted, law: Law, kind: str) -> tuple[Quantity, np.ndarr
     if fitted.glm is None:
         return Quantity(_by_row(law.family), kind, tuple(parts_of(fitted))), root
     # Pearson's φ is independent of the coefficients, and about φ χ² / df.
-    spread = fitted.dispersion * np.sqrt(2 / fitted.df_tests)
+    spread = fitted.dispersion * np.sqrt(2 / fitted.df_dispersion)
     root = np.block([[root[:p], np.zeros((p, 1))], [np.zeros(root.shape[1]), spread]])
     return Quantity(law.family, kind, ("dispersion",)), root
 

@@ -6,17 +6,27 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxglm._runtime import progress
+from jaxglm._checks import check_memory
+from jaxglm._compile import FEW_ROWS
+from jaxglm._devices import is_spreading
+from jaxglm._runtime import double_precision, progress
 from jaxglm.engine import lanes
 from jaxglm.engine.basis import working_design
 from jaxglm.engine.batches import FEWEST_LANES, height_for, run_lanes, suits_lanes
 from jaxglm.engine.deletion import gears
-from jaxglm.engine.estimate import Refit
+from jaxglm.engine.deletion.sets import Sets
+from jaxglm.engine.estimate import Estimate, Refit
+from jaxglm.engine.existence import column_sizes, free_directions
 from jaxglm.engine.model import Model
 from jaxglm.engine.roots import block_diagonal
 from jaxglm.engine.rowwise import fetch
 from jaxglm.engine.status import Status, is_converged
-from jaxglm.results.fitted import Fitted
+
+#: A fit's covariance may rest on its refits, so this module cannot import its class.
+Fitted = Any
+#: A refit is within this many standard errors of its optimum; the second on small problems.
+TOLERANCE, _FINE = 1e-6, 1e-10
+_FEW_SETS = 128
 
 
 class Refits(NamedTuple):
@@ -46,6 +56,50 @@ def without_row(fitted: Fitted, row: int, start: np.ndarray | None) -> Refit:
 def delete_each(fitted: Fitted, rows: np.ndarray, se: np.ndarray, tol: float) -> gears.Deletions:
     """The refit without each of `rows`, to `tol` of the standard errors `se`."""
     return gears.delete_each(fitted.local, lambda *at: without_row(fitted, *at), rows, se, tol)
+
+
+@double_precision
+def delete_sets(fitted: Fitted, sets: Sets, description: str = "Refitting") -> gears.Deletions:
+    """The refit without each set, NaN for the estimates that the other rows leave open."""
+    model, se = fitted.model, np.sqrt(np.diag(fitted.model_covariance))
+    check_memory(f"{len(sets):,} refits", 32 * len(sets) * len(se), "Use fewer, larger sets.")
+    single = (sets.sizes == 1).all() and (sets.shares == 1).all()
+    tol = _FINE if model.n <= FEW_ROWS and len(sets) <= _FEW_SETS else TOLERANCE
+    # Only rows are spread over devices by the gears. Lanes do that for sets.
+    local = fitted.local if single or not is_spreading() else None
+    with progress(len(sets), description, "fits") as advance:
+        deleted = sets.rows[sets.starts] if single else sets
+        estimates, error, status, gear = gears.first_gears(local, deleted, se, tol, advance)
+    waiting = np.flatnonzero(~(error <= tol))
+    solved = refit_each(
+        fitted, lambda k: model.resampled(sets.left(waiting[k], model.n)), len(waiting), description
+    )
+    estimates[waiting], status[waiting] = solved.found, solved.status
+    for k in np.flatnonzero(solved.status == Status.SINGULAR):
+        rest = model.resampled(sets.left(waiting[k], model.n))
+        found = fitted.method.refit(fitted, rest, fitted.estimate.values)
+        estimates[waiting[k]] = determined(fitted, rest, found)
+    error[waiting], gear[waiting] = np.nan, 3
+    return gears.Deletions(estimates, error, status, gear)
+
+
+def determined(fitted: Fitted, rest: Model, found: Estimate) -> np.ndarray:
+    """The estimates on the `rest` of a fit's rows, NaN unless they mean what they meant before.
+
+    Without its reference level, say, a factor's coefficients would compare with another level.
+    """
+    values, p = found.values.copy(), fitted.n_coef
+    before = np.isnan(fitted.estimate.values)
+    lost = np.isnan(values).sum() - before.sum()
+    if is_converged(found.status) and lost <= 0:
+        return values
+    if is_converged(found.status) and rest.design.shape[1] == p:
+        directions = free_directions(rest.design, 1.0 * rest.rows.live, ~before[:p])
+        if directions.shape[1] == lost:
+            directions = np.abs(directions) * column_sizes(fitted.model.design)[:, None]
+            values[:p][(directions > 1e-7 * directions.max(axis=0)).any(axis=1)] = np.nan
+            return values
+    return values * np.nan
 
 
 def refit_each(

@@ -116,3 +116,26 @@ def take_rows(frame: ModelFrame, rows: np.ndarray, y: np.ndarray) -> ModelFrame:
         extra_columns={},
         extra_offsets={role: own[rows] for role, own in frame.extra_offsets.items()},
     )
+
+
+def drop_rows(frame: ModelFrame, kept: np.ndarray) -> ModelFrame:
+    """The frame as if the used rows outside the mask `kept` had frequency 0."""
+    rows, used = np.flatnonzero(kept), frame.used.copy()
+    used[used] = kept
+    frequencies = np.zeros(len(used))
+    frequencies[used] = frame.frequencies[rows]
+    response = {
+        name: values[rows]
+        for name in ("values", "trials", "lower", "upper")
+        if (values := getattr(frame.response, name)) is not None
+    }
+    return dataclasses.replace(
+        take_rows(frame, rows, response["values"]),
+        index=frame.index,
+        used=used,
+        n_zero_weight=frame.n_zero_weight + len(kept) - len(rows),
+        response=dataclasses.replace(frame.response, **response),
+        extra_columns={role: labels[rows] for role, labels in frame.extra_columns.items()},
+        arguments=frame.arguments | {"frequencies": frequencies},
+        _data=frame.data,
+    )

@@ -87,7 +87,7 @@ def outlier_df(fit: Fitted) -> float:
     if "robust" in fit.traits:
         # The median absolute residual is 37% efficient, so it is worth that share of the df.
         return 0.37 * fit.df_resid
-    return fit.df_tests - 1
+    return fit.df_dispersion - 1
 
 
 @double_precision

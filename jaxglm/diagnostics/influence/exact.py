@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxglm._compile import FEW_ROWS
 from jaxglm._pytree import replace
 from jaxglm._runtime import lazy, progress
 from jaxglm.diagnostics.influence.one_step import OneStep
@@ -22,8 +23,8 @@ from jaxglm.engine.rowwise import as_arrays
 from jaxglm.engine.status import is_converged
 from jaxglm.results.refit import refit, without_row
 
-#: Up to this many rows, direct sums are as quick as compiling their series.
-_DIRECT_ROWS = 2048
+#: On few rows gear 1 has a longer series than the sums, which hold for so many standard errors.
+_SHORT = 0.12
 
 
 class Points(NamedTuple):
@@ -205,7 +206,11 @@ class Exact(OneStep):
         )
         estimates = fit.estimates.to_numpy()[:size]
         shift = np.nan_to_num(refits.estimates[:, :size] - estimates, copy=False) @ back.T
-        near = (refits.gear == 1) & (len(fit.y) > _DIRECT_ROWS)
+        near = refits.gear == 1
+        if len(fit.y) <= FEW_ROWS and near.any():
+            squares = np.sum(shift[:, :p] @ working.hessian[:p, :p] * shift[:, :p], axis=1)
+            squares = squares / working.unit + np.sum((shift / self.se[:size])[:, p:] ** 2, axis=1)
+            near &= squares < _SHORT**2
         theta = np.append(working.theta[:p], estimates[p:])
         return Points(self.objective, theta, shift, is_converged(refits.status), near)
 

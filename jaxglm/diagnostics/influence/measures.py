@@ -8,7 +8,6 @@ from jaxglm._runtime import lazy
 from jaxglm.engine.deletion.gears import Deletions
 from jaxglm.engine.status import is_converged
 from jaxglm.errors import InputError
-from jaxglm.results.covariance import Covariance
 from jaxglm.results.fitted import Fitted
 from jaxglm.results.refit import delete_each
 
@@ -45,14 +44,8 @@ class Measures:
         return delete_each(self.fit, self.rows, self.se, self.tol)
 
     @lazy
-    def covariance(self) -> np.ndarray:
-        """The model's own, whatever covariance the fit reports."""
-        fit = self.fit
-        return fit.covariance_from(fit.method.spread(fit, Covariance(fit.method.default_cov)).root)
-
-    @lazy
     def se(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.covariance))
+        return np.sqrt(np.diag(self.fit.model_covariance))
 
     @property
     def rank(self) -> int:
@@ -82,7 +75,7 @@ class Measures:
     @lazy
     def cooks_distance(self) -> np.ndarray:
         known = np.flatnonzero(np.isfinite(self.se[: self.fit.n_coef]))
-        correlation = self.covariance[np.ix_(known, known)] / np.outer(*[self.se[known]] * 2)
+        correlation = self.fit.model_covariance[np.ix_(known, known)] / np.outer(*[self.se[known]] * 2)
         scaled = self.dfbetas[:, known]
         return np.sum(scaled @ np.linalg.inv(correlation) * scaled, axis=1) / len(known)
 

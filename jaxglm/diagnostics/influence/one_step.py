@@ -103,7 +103,7 @@ class OneStep(Measures):
                 np.abs(np.diag(self.glm.root @ np.linalg.solve(information, self.glm.root.T)))
             )
         unit = np.fmax(fit.dispersion, 1e-3 * self.glm.working.unit)
-        others = fit.se.to_numpy()[p:] if len(fit.estimates) > p else []
+        others = np.sqrt(np.diag(fit.model_covariance))[p:] if len(fit.estimates) > p else []
         return np.append(np.where(spread > 0, spread * np.sqrt(unit), np.nan), others)
 
     @lazy

@@ -1,11 +1,21 @@
 """Refits under any frequencies, and how far each is from the full fit."""
 
-from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxglm._compile import FEW_ROWS
+from jaxglm.diagnostics.influence.exact import Exact
+from jaxglm.engine.blocks import block_size
+from jaxglm.engine.chunks import map_chunks
+from jaxglm.engine.deletion import totals
+from jaxglm.engine.deletion.sets import Sets
+from jaxglm.engine.model import Model
+from jaxglm.engine.namespace import hosting
+from jaxglm.errors import InputError
 from jaxglm.diagnostics.influence.measures import Measures
 from jaxglm.engine import elementwise
 from jaxglm.engine.deletion.gears import Deletions
@@ -15,23 +25,27 @@ from jaxglm.results.fitted import Fitted
 from jaxglm.results.refit import refit_each
 
 
-def scaled(fit: Fitted, rows: Any, share: float = 0.0) -> np.ndarray:
-    """The fit's frequencies, with those of some used rows multiplied by `share`."""
-    frequencies = fit.frame.frequencies.copy()
-    frequencies[rows] *= share
-    return frequencies
+def fading(rows: np.ndarray, weights: np.ndarray) -> Sets:
+    """Each of `rows` with its frequency multiplied by its weight."""
+    return Sets(rows, np.arange(len(rows)), np.ones(len(rows), int), 1 - weights)
 
 
-def refit_all(fit: Fitted, changes: list[tuple[Any, float]]) -> Deletions:
-    """A refit for each pair of rows and share."""
-    model = fit.model
-    refits = refit_each(
-        fit,
-        lambda k: model.with_rows(frequencies=scaled(fit, *changes[k])),
-        len(changes),
-        "Refitting",
-    )
-    return Deletions.blank(len(changes), 0)._replace(estimates=refits.found, status=refits.status)
+def refit_all(fit: Fitted, sets: Sets) -> Deletions:
+    """`delete_sets` by the full solver, whose last digits serve for differences."""
+
+    def changed(k: int) -> Model:
+        return fit.model.with_rows(frequencies=fit.model.frequencies * sets.left(k, fit.model.n))
+
+    refits = refit_each(fit, changed, len(sets), "Refitting")
+    return Deletions.blank(len(sets), 0)._replace(estimates=refits.found, status=refits.status)
+
+
+def standard_errors(rest: Fitted) -> np.ndarray:
+    """Those of a fit without some rows; NaN where too little is left for its covariance."""
+    if rest.converged and (rest.cov.cluster is None or rest.cov.cluster.any()):
+        with suppress(InputError):
+            return rest.se.to_numpy()
+    return np.full(len(rest.estimates), np.nan)
 
 
 def cooks_distances(fit: Fitted, refits: Deletions) -> np.ndarray:
@@ -45,22 +59,44 @@ def cooks_distances(fit: Fitted, refits: Deletions) -> np.ndarray:
     return np.sum(whitened**2, axis=1) / (glm.rank * fit.dispersion)
 
 
-def deviances(fit: Fitted, refits: Deletions, changes: Iterable[tuple[Any, float]]) -> np.ndarray:
+def deviances(fit: Fitted, refits: Deletions, sets: Sets) -> np.ndarray:
     """Each refit's deviance under its own frequencies.
 
     Where φ is free, the variance function is held as fitted, so that the units stay the same.
     """
-    asked, p = fit.requested, fit.n_coef
+    asked, p, design = fit.requested, fit.n_coef, fit.frame.predictor.design
     names = [] if asked.dispersion is None else [parameter.name for parameter in asked.estimated]
-    found = np.full(len(refits.status), np.nan)
-    for k, (estimates, change) in enumerate(zip(refits.estimates, changes, strict=True)):
-        if is_converged(refits.status[k]):
-            family = fit.family.with_values(
-                dict(zip(names, map(float, estimates[p:]), strict=False))
-            )
-            eta = times(fit.frame.predictor.design, np.nan_to_num(estimates[:p])) + fit.frame.offset
-            mass = scaled(fit, *change) * fit.require_glm().weights
-            found[k] = mass @ np.where(mass > 0, elementwise.unit_deviance(family, fit.y, eta), 0)
+    mass = fit.frame.frequencies * fit.require_glm().weights
+    found, waiting = np.full(len(sets), np.nan), is_converged(refits.status)
+    if fit.is_plain_glm and len(fit.y) > FEW_ROWS and (waiting & (refits.gear == 1)).any():
+        found = _deviances_by_series(fit, refits, sets)
+    for k in np.flatnonzero(waiting & np.isnan(found)).tolist():
+        estimates, own = refits.estimates[k], mass * sets.left(k, len(mass))
+        family = fit.family.with_values(dict(zip(names, estimates[p:].tolist(), strict=False)))
+        eta = times(design, np.nan_to_num(estimates[:p])) + fit.frame.offset
+        found[k] = own @ np.where(own > 0, elementwise.unit_deviance(family, fit.y, eta), 0)
+    return found
+
+
+def _deviances_by_series(fit: Fitted, refits: Deletions, sets: Sets) -> np.ndarray:
+    """The series over all rows, less the set's own terms, for the refits of gear 1; else NaN."""
+    measures, found = Exact(fit, sets.starts, 0), np.full(len(sets), np.nan)
+    measures.deletions = refits
+    objective, theta, shift, _, near = measures.comparable_points
+    sets, shift = sets[near], shift[near]
+    whole = fit.deviance + totals.change(totals.make_series(totals.deviance, objective, theta), shift)
+    owner = np.repeat(np.arange(len(sets)), sets.sizes)
+    rows = np.concatenate([sets.members(k) for k in range(len(sets))])
+    host = jax.device_get(objective)
+
+    def own(owner: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return totals.own_terms(totals.deviance, host, theta + shift[owner], rows)
+
+    with hosting():
+        terms = map_chunks(own, (owner, rows), block_size(len(theta)), n=1)
+    rest = whole - sets.shares * np.bincount(owner, terms)
+    # The remainder of a sum that one set dominates would be lost in the subtraction.
+    found[near] = np.where(rest > 1e-4 * whole, rest, np.nan)
     return found
 
 

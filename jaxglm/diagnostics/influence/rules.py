@@ -30,7 +30,7 @@ def rules(measures: Measures) -> list[Rule]:
 
     found = [
         above("cooks_distance", 1, "1"),
-        beyond("student_resid", -special.stdtrit(fit.df_tests - 1, 0.025 / n), "Bonferroni"),
+        beyond("student_resid", -special.stdtrit(fit.df_dispersion - 1, 0.025 / n), "Bonferroni"),
         above("likelihood_distance", special.chdtri(fit.n_parameters, 0.05), "chi2(95%)"),
         beyond("dfbetas", 2, "2"),
         beyond("dffits", 2, "2"),

@@ -1,22 +1,24 @@
 """Deleting several rows at once: groups, chosen sets, and pairs that mask each other."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxglm._checks import check_count
-from jaxglm._runtime import double_precision
+from jaxglm._runtime import double_precision, lazy, progress
 from jaxglm.diagnostics.influence import reweighting
 from jaxglm.diagnostics.influence.one_step import OneStep
 from jaxglm.diagnostics.influence.selection import check_glm, deletable, positions_in, used_rows
+from jaxglm.engine.deletion.sets import Sets
 from jaxglm.engine.rowwise import times
 from jaxglm.engine.status import is_converged
 from jaxglm.errors import InputError
 from jaxglm.results.fit import Fit
 from jaxglm.results.fitted import Fitted
+from jaxglm.results.refit import delete_sets
 
 #: Pairs are sought among this many rows of high leverage, and as many of high Cook's distance.
 _CANDIDATES = 250
@@ -29,7 +31,8 @@ class SetInfluence:
     Attributes
     ----------
     coef, family_params : DataFrame
-        The estimates without the set.
+        The estimates without the set. If it takes a level with it, those that the other rows
+        determine are given, and the rest are NaN.
     measures : DataFrame
         The number of `rows` deleted, `cooks_distance`, for a GLM the `deviance_drop`, and the
         `reason` why a refit does not exist.
@@ -38,6 +41,21 @@ class SetInfluence:
     coef: pd.DataFrame
     family_params: pd.DataFrame
     measures: pd.DataFrame
+    _source: Any = field(default=None, repr=False, compare=False)
+
+    @lazy
+    def se(self) -> pd.DataFrame:
+        """Those of `coef` under the fit's `cov=`. On first use, they cost a fit for each set."""
+        (fitted, sets), known = self._source, self.coef.notna().to_numpy(copy=True)
+        errors = np.full(known.shape, np.nan)
+        with progress(int(known.any(axis=1).sum()), "Standard errors", "fits") as advance:
+            for k in np.flatnonzero(known.any(axis=1)).tolist():
+                rest, p = fitted.without(sets.members(k)), fitted.n_coef
+                errors[k] = reweighting.standard_errors(rest)[:p]
+                # A mixture may have gone to another maximum, or have changed its labels.
+                known[k] &= np.abs(rest.estimate.values[:p] - self.coef.iloc[k]) <= errors[k] / 100
+                advance(1)
+        return pd.DataFrame(np.where(known, errors, np.nan), self.coef.index, self.coef.columns)
 
 
 @double_precision
@@ -64,17 +82,18 @@ def set_influence(fit: Fit, sets: Any = None, *, by: Any = None) -> SetInfluence
         chosen = {
             name: np.unique(used_rows(fitted, positions_in(fitted, rows))) for name, rows in named
         }
-    changes = [(rows, 0.0) for rows in chosen.values()]
-    refits, index = reweighting.refit_all(fitted, changes), pd.Index(list(chosen))
+    deleted, index = Sets.of(list(chosen.values())), pd.Index(list(chosen))
+    refits = delete_sets(fitted, deleted)
     measures = {
-        "rows": np.array([len(rows) for rows in chosen.values()]),
+        "rows": deleted.sizes,
         "cooks_distance": reweighting.cooks_distances(fitted, refits),
     }
     if fitted.glm is not None:
-        measures["deviance_drop"] = fitted.deviance - reweighting.deviances(fitted, refits, changes)
+        measures["deviance_drop"] = fitted.deviance - reweighting.deviances(fitted, refits, deleted)
     measures["reason"] = reweighting.reasons(refits.status)
     estimates, p = pd.DataFrame(refits.estimates, index, fitted.estimates.index), fitted.n_coef
-    return SetInfluence(estimates.iloc[:, :p], estimates.iloc[:, p:], pd.DataFrame(measures, index))
+    tables = estimates.iloc[:, :p], estimates.iloc[:, p:], pd.DataFrame(measures, index)
+    return SetInfluence(*tables, (fitted, deleted))
 
 
 @double_precision
@@ -97,9 +116,9 @@ def masking_pairs(fit: Fit, *, threshold: float = 0.5, most: int = 10) -> pd.Dat
         raise InputError(f"threshold is a Cook's distance, such as 0.5, not {threshold!r}.")
     pairs = _screen(fitted, threshold, 5 * check_count("most", most))
     rows, where = np.unique(pairs, return_inverse=True)
-    singles = reweighting.refit_all(fitted, [(row, 0.0) for row in rows])
+    singles = delete_sets(fitted, Sets.of(list(rows[:, None])))
     alone = reweighting.cooks_distances(fitted, singles)[where.reshape(pairs.shape)]
-    refits = reweighting.refit_all(fitted, [(pair, 0.0) for pair in pairs])
+    refits = delete_sets(fitted, Sets.of(list(pairs)))
     joint, additive = reweighting.cooks_distances(fitted, refits), np.sqrt(alone).sum(axis=1) ** 2
     masked = (joint > threshold) & (joint >= 2 * additive)
     masked |= ~is_converged(refits.status) & np.isfinite(additive)

@@ -1,4 +1,4 @@
-"""Exact leave-one-out refits in three gears.
+"""Exact refits without a row, or without a set of rows, in three gears.
 
 1. `expansion` solves the score equations from their Taylor series, at a cost linear in n.
 2. `iteration` iterates on all rows with the full fit's Hessian, less the deleted row.

@@ -84,7 +84,12 @@ def with_norms(pivot: Pivot, sums: Any, radius: Array) -> Expansion:
 @partial(staged, rows=FEW_ROWS)
 def expand(pivot: Pivot, expansion: Expansion, index: Array, tol: Array) -> tuple[Array, Array]:
     """δ (m, P) for the deletion of each row in `index`, and bounds (m,) on its error's length."""
-    deleted, quartic = Deleted.of(pivot, index), expansion.quartic
+    return solve_series(pivot, Deleted.of(pivot, index), expansion, tol)
+
+
+def solve_series(pivot: Pivot, deleted: Any, expansion: Expansion, tol: Any) -> tuple[Array, Array]:
+    """`expand` for `Deleted` rows or `DeletedSets`."""
+    quartic = expansion.quartic
 
     def bend_at(delta: Array) -> Array:
         squares = outer(delta, delta)
@@ -122,9 +127,8 @@ def expand(pivot: Pivot, expansion: Expansion, index: Array, tol: Array) -> tupl
         promising = sound & (remainder < tol * stiffness) & (error > tol)
         return count + 1, delta, own, curvature, error, (count < 2) | xp.any(promising)
 
-    m, channels, dtype = len(index), len(deleted.jacobian), pivot.theta.dtype
-    zeros = xp.zeros((m, len(pivot.theta)), dtype)
-    curvature = xp.zeros((m, channels, channels), dtype)
+    curvature = deleted.flat()
+    zeros = xp.zeros((len(curvature), len(pivot.theta)), pivot.theta.dtype)
     start = (xp.int32(0), zeros, zeros, curvature, zeros[:, 0], xp.array(True))
     _, delta, _, _, error, _ = while_loop(lambda s: s[5] & (s[0] < 6), improve, start)
     return delta, error

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxglm._checks import check_memory
-from jaxglm._compile import FEW_ROWS
+from jaxglm._compile import FEW_ROWS, staged, suits_host
 from jaxglm._pytree import replace
 from jaxglm._runtime import progress
 from jaxglm.engine.blocks import block_size
@@ -17,11 +17,13 @@ from jaxglm.engine.deletion.expansion import (
     Expansion,
     expand,
     is_worthwhile,
+    solve_series,
     sum_expansion,
     with_norms,
 )
-from jaxglm.engine.deletion.iteration import MAX_ROUNDS, Progress, iterate
+from jaxglm.engine.deletion.iteration import MAX_ROUNDS, Progress, gradients, iterate, iterate_sets, start_of
 from jaxglm.engine.deletion.pivot import Pivot, make_pivot
+from jaxglm.engine.deletion.sets import Sets, map_sets
 from jaxglm.engine.estimate import LocalModel, Refit
 from jaxglm.engine.objective import RowObjective
 from jaxglm.engine.passes import add_up
@@ -30,6 +32,8 @@ from jaxglm.engine.status import Status, is_converged
 #: refit(row, start): the full solver, without one of the used rows.
 RefitRow = Callable[[int, np.ndarray | None], Refit]
 BATCH = 128
+
+_gradients, _few_gradients = staged(gradients, rows=FEW_ROWS, up_to=128), staged(gradients)
 
 
 class Deletions(NamedTuple):
@@ -63,10 +67,7 @@ def delete_each(
     what = f"{len(rows):,} refits of {len(se):,} parameters"
     check_memory(what, 32 * len(rows) * len(se), "Give rows=, some at a time.")
     with progress(len(rows), "Refitting") as advance:
-        if local is None or len(rows) == 0 or not isinstance(local.objective, RowObjective):
-            deletions = Deletions.blank(len(rows), len(se))
-        else:
-            deletions = _first_gears(local, rows, se, tol, advance)
+        deletions = first_gears(local, rows, se, tol, advance)
         finish(deletions, refit, rows, se, tol, advance)
     return deletions
 
@@ -95,13 +96,16 @@ def finish(
         advance(1)
 
 
-def _first_gears(
-    local: LocalModel,
-    rows: np.ndarray,
+def first_gears(
+    local: LocalModel | None,
+    rows: np.ndarray | Sets,
     se: np.ndarray,
     tol: float,
     advance: Callable[[int], object],
 ) -> Deletions:
+    """Gears 1 and 2. A refit that they cannot vouch for has no `error` within `tol`."""
+    if local is None or len(rows) == 0 or not isinstance(local.objective, RowObjective):
+        return Deletions.blank(len(rows), len(se))
     m, size = len(rows), len(local.theta)
     pivot, n = (
         make_pivot(local.objective, local.theta, local.box),
@@ -114,15 +118,18 @@ def _first_gears(
         return Deletions.blank(m, len(se))
     reach = np.float64(tol / factor)
 
+    delta, error = np.full((m, size), np.nan), np.full(m, np.inf)
     if is_worthwhile(local.objective, size, m):
-        first = partial(expand, pivot, _expansion(pivot, reach), tol=reach)
-        delta, error = map_chunks(
-            first, (rows,), min(block_size(size**2), 2048), advance, threads=True, n=n
-        )
+        expansion = _expansion(pivot, reach)
+        if isinstance(rows, Sets):
+            first = partial(solve_series, expansion=jax.device_get(expansion), tol=reach)
+            map_sets(first, pivot, rows, (delta, error))
+            advance(m)
+        else:
+            first, chunk = partial(expand, pivot, expansion, tol=reach), block_size(size**2)
+            delta, error = map_chunks(first, (rows,), min(chunk, 2048), advance, threads=True, n=n)
         delta[~np.isfinite(error)] = np.nan
         advance(-int(np.sum(error > reach)))
-    else:
-        delta, error = np.full((m, size), np.nan), np.full(m, np.inf)
     gear = np.where(error <= reach, 1, 2).astype(np.int8)
     state = Progress(delta, np.full(m, np.inf), error)
     waiting = np.flatnonzero(gear == 2)
@@ -153,7 +160,7 @@ def _expansion(pivot: Pivot, reach: float) -> Expansion:
 
 
 def _second_gear(
-    pivot: Pivot, rows: np.ndarray, state: Progress, active: np.ndarray, reach: float
+    pivot: Pivot, rows: np.ndarray | Sets, state: Progress, active: np.ndarray, reach: float
 ) -> None:
     # On tall data a pass is dear, and few rows come this far: do not pad them to a full batch.
     n = len(pivot.objective.rows.frequencies)
@@ -162,10 +169,25 @@ def _second_gear(
             return
         size = 16 if n > 2**15 and len(active) <= BATCH else BATCH
         part = Progress(*(field[active] for field in state))
-        new = map_chunks(partial(iterate, pivot), (rows[active], part), size, threads=True, n=n)
+        if isinstance(rows, Sets):
+            new = _iterate_sets(pivot, rows[active], part)
+        else:
+            new = map_chunks(partial(iterate, pivot), (rows[active], part), size, threads=True, n=n)
         for field, values in zip(state, new, strict=True):
             field[active] = values
         active = active[(new.error > reach) & (new.stride > 1e-3 * reach)]
+
+
+def _iterate_sets(pivot: Pivot, sets: Sets, state: Progress) -> Progress:
+    """One pass over all rows serves sets of every size, whose own rows are then taken off."""
+    n = len(pivot.objective.rows.frequencies)
+    if np.isnan(state.delta).any():
+        map_sets(lambda *at: start_of(*at)[:1], pivot, sets, [state.delta], state)
+    if n > FEW_ROWS and len(sets) <= BATCH // 4 and suits_host(n):
+        whole = _few_gradients(pivot, state.delta)
+    else:
+        whole = map_chunks(partial(_gradients, pivot), (state.delta,), BATCH // 2, threads=True, n=n)
+    return map_sets(iterate_sets, pivot, sets, state._replace(error=state.error * np.nan), state, whole)
 
 
 def _standard_errors_per_length(

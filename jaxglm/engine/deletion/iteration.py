@@ -31,15 +31,33 @@ class Progress(NamedTuple):
 def iterate(pivot: Pivot, index: Array, progress: Progress) -> Progress:
     """One step for the deletion of each row in `index`."""
     deleted = Deleted.of(pivot, index)
+    start = start_of(pivot, deleted, progress)
+    return _step(pivot, deleted, start, progress, gradients(pivot, start[0], index))
+
+
+def start_of(pivot: Pivot, deleted: Any, progress: Progress) -> tuple[Array, Array, Array]:
+    """Where the next step starts; the one-step value; and the curvature that is deleted."""
     own, curvature = deleted.derivatives(pivot, xp.zeros_like(progress.delta))
     one_step = -deleted.solve(pivot, curvature, pivot.gradient - own)
-    delta = xp.where(xp.isnan(progress.delta), one_step, progress.delta)
-    residual = dot(_gradients(pivot, pivot.thetas(delta), index), pivot.root)
+    return xp.where(xp.isnan(progress.delta), one_step, progress.delta), one_step, curvature
+
+
+def iterate_sets(pivot: Pivot, deleted: Any, progress: Progress, whole: Array) -> Progress:
+    """One step for sets, given the gradient on all rows at each one's δ."""
+    own, _ = deleted.derivatives(pivot, progress.delta)
+    rounding = 16 * xp.finfo(own.dtype).eps * norms(own)
+    return _step(pivot, deleted, start_of(pivot, deleted, progress), progress, whole - own, rounding)
+
+
+def _step(
+    pivot: Pivot, deleted: Any, start: Any, progress: Progress, residual: Array, rounding: Any = 0
+) -> Progress:
+    delta, one_step, curvature = start
     step = -deleted.solve(pivot, curvature, residual)
-    delta += step
+    delta = delta + step
 
     stiffness = 1 - deleted.leverage(pivot, curvature)
-    stride, noise = norms(step), pivot.noise / stiffness
+    stride, noise = norms(step), (pivot.noise + rounding) / stiffness
     # The steps shrink at the rate at which the true Hessian differs from the one in use. The gap to
     # the one-step value shows the difference halfway there, even before two steps can be compared.
     bent = 2 * norms(delta - one_step) / (norms(delta) + noise)
@@ -54,20 +72,20 @@ def iterate(pivot: Pivot, index: Array, progress: Progress) -> Progress:
     return Progress(delta, stride, xp.where(alive, error, xp.nan))
 
 
-def _gradients(pivot: Pivot, thetas: Array, index: Array) -> Array:
-    """The gradient at each row of `thetas`, without the matching row of the data."""
-    objective = pivot.objective
+def gradients(pivot: Pivot, delta: Array, index: Array | None = None) -> Array:
+    """The gradient in δ at each row of `delta`, without any matching row of the data."""
+    objective, thetas = pivot.objective, pivot.thetas(delta)
 
     def block(part: tuple[Designs, Any, Array]) -> Array:
         designs, rows, position = part
-        rows = objective.without(
-            jax.tree.map(lambda a: a[:, None], rows), position[:, None] == index
-        )
+        rows = jax.tree.map(lambda a: a[:, None], rows)
+        rows = rows if index is None else objective.without(rows, position[:, None] == index)
         eta = predictors(designs, thetas.T)
         slope = objective.slopes(eta, rows)
         slope[0] = xp.where(objective.outside(eta, rows), xp.nan, slope[0])
         return chain_gradient(designs, slope)
 
     positions = xp.arange(len(objective.rows.frequencies))
-    total = sum_rows(block, (objective.designs, objective.rows, positions), 4 * len(index)).T
-    return total if objective.penalty is None else total + dot(thetas, objective.penalty)
+    total = sum_rows(block, (objective.designs, objective.rows, positions), 4 * len(delta)).T
+    total = total if objective.penalty is None else total + dot(thetas, objective.penalty)
+    return dot(total, pivot.root)

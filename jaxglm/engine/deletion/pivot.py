@@ -102,11 +102,19 @@ class Deleted(NamedTuple):
 
     def derivatives(self, pivot: Pivot, delta: Array) -> tuple[Array, Array]:
         """Each row's gradient in its own δ, (m, P), and curvature in its predictors, (m, K, K)."""
-        change = xp.sum(self.jacobian * delta, axis=-1)
+        slope, curvature = self.row_derivatives(pivot, xp.sum(self.jacobian * delta, axis=-1))
+        return xp.sum(slope[:, :, None] * self.jacobian, axis=0), xp.moveaxis(curvature, -1, 0)
+
+    def row_derivatives(self, pivot: Pivot, change: Array) -> list[Array]:
+        """The first two in the predictors, once these have moved by the (K, m) `change`."""
         eta = tuple(e + change[k] for k, e in enumerate(self.eta))
         objective, rows = pivot.objective.removed(self.rows)
-        _, slope, curvature = objective.derivatives(eta, rows, 2)
-        return xp.sum(slope[:, :, None] * self.jacobian, axis=0), xp.moveaxis(curvature, -1, 0)
+        return objective.derivatives(eta, rows, 2)[1:]
+
+    def flat(self) -> Array:
+        """A curvature of 0."""
+        channels, m, _ = self.jacobian.shape
+        return xp.zeros((m, channels, channels), self.jacobian.dtype)
 
     def solve(self, pivot: Pivot, curvature: Array, residual: Array) -> Array:
         """(I − J'DJ)⁻¹ residual: the Hessian without the row, inverted by Woodbury's identity."""

@@ -49,14 +49,16 @@ def fisher_weight(objective: GLMObjective, eta: Predictors, rows: Rows) -> Array
     return rows.frequencies * rows.weights * family.information(mean)
 
 
-@partial(staged, rows=FEW_ROWS, up_to=128, static_argnums=0)
-def own(term: Term, objective: GLMObjective, thetas: Array, index: Array) -> Array:
+def own_terms(term: Term, objective: GLMObjective, thetas: Array, index: Array) -> Array:
     """The term of each row in `index` at its own row of the (m, P) array `thetas`."""
     designs, rows = jax.tree.map(lambda a: a[index], (objective.designs, objective.rows))
     design = _mean_design(designs)
     p = design.shape[1]
     eta = xp.sum(design.dense() * thetas[:, :p], 1), *thetas[:, p:].T
     return objective.on_rows(term, eta, rows)
+
+
+own = staged(own_terms, rows=FEW_ROWS, up_to=128, static_argnums=0)
 
 
 @partial(staged, rows=FEW_ROWS, up_to=128, static_argnums=0)

@@ -134,7 +134,8 @@ class Mixture(Pooled):
         given: Sequence[Any] = like or ()
         if isinstance(like, Fitted):
             # Both fits are then at the same kind of maximum.
-            given = [like.estimate.record.params if like.model is model else like.posterior]
+            same_terms = like.model is model or like.model.n != model.n
+            given = [like.estimate.record.params if same_terms else like.posterior]
         if not given and self.starts < 1:
             raise InputError(f"starts must be a whole number of at least 1, not {self.starts!r}.")
         sample, catalogue = self.prepared(frame, model)
