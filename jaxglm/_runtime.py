@@ -76,7 +76,7 @@ def progress(total: int, description: str, unit: str = "rows") -> Iterator[Calla
 
 
 @contextmanager
-def tracing(name: str) -> Iterator[None]:
+def explained_tracing(name: str) -> Iterator[None]:
     """Explain JAX's errors for a user's function that it cannot trace."""
     try:
         yield

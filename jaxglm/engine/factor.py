@@ -56,6 +56,13 @@ def eigh(matrix: Any) -> tuple[Array, Array]:
     return xp.where(finite[..., 0], values, np.nan), vectors
 
 
+def upper_root(matrix: Any) -> Array:
+    """R of the QR decomposition of one matrix. It has no derivative."""
+    if xp.traced:
+        return _unbatched(partial(jnp.linalg.qr, mode="r"), jax.lax.stop_gradient(matrix))
+    return np.linalg.qr(matrix, mode="r")
+
+
 def _or_nan(function: Any, *arrays: np.ndarray) -> Any:
     try:
         return function(*arrays)

@@ -18,9 +18,10 @@ from jaxglm.engine.glm_start import (
     with_valid_responses,
 )
 from jaxglm.engine.implicit import only_where, stationary
-from jaxglm.engine.namespace import choose, cond, fori_loop, put, stop_gradient, xp
+from jaxglm.engine.namespace import choose, cond, fori_loop, put, stop_gradient, while_loop, xp
 from jaxglm.engine.newton import Minimum, inverse_root, minimize
 from jaxglm.engine.objective import predictors
+from jaxglm.engine.rivals import STARTS, can_have_rivals, rival_starts
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.families.base import Family
 
@@ -138,7 +139,8 @@ def solve(design: Design, rows: Rows, family: Family, ridge: Any, hints: Hints) 
         return GLMObjective.of(basis.apply(design), rows, family, anchor, penalty)
 
     inputs, guess = (design, rows, family, ridge), stop_gradient(design.matvec(hints.start[:p]))
-    minimum, previous = _search(objective_of(*stop_gradient(inputs)), basis, weights, guess, hints)
+    search = _highest if can_have_rivals(family) else _search
+    minimum, previous = search(objective_of(*stop_gradient(inputs)), basis, weights, guess, hints)
     objective = objective_of(*only_where(valid & is_converged(minimum.status), inputs))
     minimum = minimum._replace(theta=stationary(objective, minimum.theta, minimum.interior))
     solution = describe(objective, basis, minimum, previous)
@@ -158,14 +160,50 @@ def is_valid(rows: Rows, family: Family) -> Array:
     return xp.all(sound & finite) & xp.any(rows.live)
 
 
-def _search(
+def _highest(
     objective: GLMObjective, basis: Basis, weights: Array, guess: Array, hints: Hints
+) -> tuple[Minimum, Array | None]:
+    """Search again from a grid of α if the first maximum may have a rival, and keep the best."""
+    design, rows, p = objective.designs[0], objective.rows, len(basis.free)
+
+    def attempt(carry: Any) -> Any:
+        k, _, grid, best = carry
+        again = k > 0
+        start = xp.where(again, put(hints.start, p, grid[k - 1]), hints.start)
+        new = _search(objective, basis, weights, guess, hints._replace(start=start), again)
+        found, lowest = new[0], best[0].evaluation.value
+        noise = xp.finfo(lowest.dtype).eps ** (2 / 3) * (1 + xp.abs(lowest))
+        better = ~again | (is_converged(found.status) & (found.evaluation.value < lowest - noise))
+
+        def screen() -> tuple[Array, Array]:
+            eta, family = objective.unpack((design.matvec(found.theta[:p]), found.theta[p]), rows)
+            grid, doubt = rival_starts(design, basis.free, rows, family, eta)
+            return grid, doubt & is_converged(found.status)
+
+        grid, going = cond(again, lambda: (grid, k < STARTS), screen)
+        return k + 1, going, grid, choose(better, new, best)
+
+    theta = xp.zeros(p + 1, rows.y.dtype)
+    bounded = objective.family.predictor_bounds != (None, None)
+    blank = Minimum.at(theta, objective.box(basis.free)), theta if bounded else None
+    first = xp.int32(0), xp.array(True), xp.zeros(STARTS, theta.dtype), blank
+    return while_loop(lambda carry: carry[1], attempt, first)[3]
+
+
+def _search(
+    objective: GLMObjective,
+    basis: Basis,
+    weights: Array,
+    guess: Array,
+    hints: Hints,
+    hold: Any = False,
 ) -> tuple[Minimum, Array | None]:
     """Minimise in stages.
 
     Family parameters are held in the first stage, until the mean is good enough to start them
-    from. Where the linear predictor is bounded, a barrier fades over the stages; the estimate
-    of the last stage but one is returned too, since it shows which rows approach a bound.
+    from; given ones only with `hold`. Where the linear predictor is bounded, a barrier fades over
+    the stages; the estimate of the last stage but one is returned too, since it shows which rows
+    approach a bound.
     """
     rows, family, p = objective.rows, objective.family, len(basis.free)
     box, dtype = objective.box(basis.free), rows.y.dtype
@@ -212,7 +250,7 @@ def _search(
         new = new._replace(steps=last.steps + new.steps)
         return choose(retreat, carry, (new, last.theta))
 
-    first, stop = (0, len(barriers)) if bounded else (xp.where(given, 1, 0), 2)
+    first, stop = (0, len(barriers)) if bounded else (xp.where(given & ~xp.asarray(hold), 1, 0), 2)
     minimum, previous = fori_loop(first, stop, stage, (Minimum.at(start, box), start))
     if not bounded:
         return minimum, None

@@ -1,7 +1,7 @@
 """Many small GLMs side by side, for those among them that are well behaved.
 
 Each lane takes a few cheap scoring steps for a start, and the solver finishes from there. A lane
-that would need more care (collinear columns, separation, a slow search) says so, and its caller
+that would need more care (collinear columns, separation, a second maximum) says so, and its caller
 fits it with `glm.solve`.
 """
 
@@ -28,6 +28,7 @@ from jaxglm.engine.namespace import each, put, while_loop, xp
 from jaxglm.engine.narrow import for_lanes, solve_narrow
 from jaxglm.engine.newton import Minimum, minimize, restrict
 from jaxglm.engine.objective import predictors
+from jaxglm.engine.rivals import can_have_rivals, rival_starts
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.families import (
     Binomial,
@@ -229,6 +230,8 @@ def _describe(objective: GLMObjective, minimum: Minimum, free: Array, transform:
         # Under separation the steps shrink in standard errors, but not in the linear predictor.
         drift = xp.where(rows.live, xp.abs(design.matvec(minimum.step[:p])), 0)
         settled &= xp.max(drift) < 1e-3
+    if can_have_rivals(objective.family):
+        settled &= ~rival_starts(design, free, rows, family, eta)[1]
     return Lanes(
         xp.append(xp.where(free, dot(transform, theta[:p]), xp.nan), theta[p:]),
         xp.where(minimum.interior, xp.sqrt(variances), xp.nan),

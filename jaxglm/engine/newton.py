@@ -172,8 +172,10 @@ def advance(
 
     failure = choose(state.steps == 0, Status.NO_START, Status.STALLED)
     hopeless = (state.length == 0) | (state.trials >= 40)
+    # Where the objective is nearly straight, a step can be too long by any number of digits.
+    sensible = (xp.abs(old.value) / old.unit + 1) / xp.abs(state.decrement)
     rejected = state._replace(
-        length=state.length * choose(state.trials < 3, 0.5, 0.2),
+        length=choose(state.trials < 3, 0.5 * state.length, xp.fmin(0.2 * state.length, sensible)),
         status=xp.int32(choose(hopeless, failure, _RUNNING)),
         trials=state.trials + 1,
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._checks import listing
-from jaxglm._runtime import tracing
+from jaxglm._runtime import explained_tracing
 from jaxglm.engine.estimate import Estimate, LocalModel
 from jaxglm.engine.estimators.density import DensitySearch
 from jaxglm.engine.estimators.likelihood import Search
@@ -95,7 +95,7 @@ class Likelihood(Method):
     def search(self, model: Model) -> Search:
         if _is_plain(model):
             return Search.of(model)
-        with tracing(f"{model.family.name}.log_density"):
+        with explained_tracing(f"{model.family.name}.log_density"):
             return DensitySearch.of(model)
 
     def solve(self, frame: ModelFrame, model: Model, like: Any = None) -> Estimate:

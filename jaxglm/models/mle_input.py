@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm._checks import listing
-from jaxglm._runtime import tracing
+from jaxglm._runtime import explained_tracing
 from jaxglm.engine.row_likelihood import RowModel
 from jaxglm.errors import InputError
 from jaxglm.formula.columns import read_column
@@ -89,7 +89,7 @@ def traced_model(
         raise InputError(f"log_prob must be a function of (params, row), not {log_prob!r}.")
     model, row = RowModel(log_prob, structure, shapes), jax.tree.map(lambda a: a[0], data)
     try:
-        with tracing("log_prob"):
+        with explained_tracing("log_prob"):
             # A new function each time, since JAX would otherwise recall an earlier trace.
             lowered = jax.jit(lambda theta, row: model.at(theta, row)).lower(start, row)
     except KeyError as error:

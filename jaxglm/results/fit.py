@@ -86,6 +86,8 @@ class Result:
         fitted = self._fitted
         fitted.require("wald")
         margin = critical_value(level, fitted.df_tests) * fitted.se
+        for doubt in fitted.method.wald_doubts(fitted):
+            warn(doubt, FitWarning)
         ends = {"lower": fitted.estimates - margin, "upper": fitted.estimates + margin}
         return pd.DataFrame(ends).iloc[: fitted.n_coef]
 
@@ -270,7 +272,7 @@ class Fit(Result):
         facts |= (
             {"Standard errors": facts.pop("Standard errors")} if "Standard errors" in facts else {}
         )
-        notes = [note.message for note in fitted.notes]
+        notes = [note.message for note in fitted.notes] + method.wald_doubts(fitted)
         return Summary(method.title, facts, method.tables(fitted), method.statistics(fitted), notes)
 
     @double_precision

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxglm._compile import suits_host
 from jaxglm._pytree import replace
 from jaxglm._runtime import double_precision, lazy, progress
-from jaxglm.engine.chunks import batched_lapack
 from jaxglm.engine.constrained import held_minima
 from jaxglm.engine.estimate import LocalModel
 from jaxglm.engine.estimators.glm import undetermined
@@ -215,12 +215,13 @@ class Batches:
     function of θ."""
 
     def __init__(self, local: LocalModel, positions: list[int], names: list[str]) -> None:
-        self.local = local = local._replace(
-            box=jax.device_get(local.box), objective=jax.device_put(local.objective)
-        )
-        self.size = (
-            16 if max(np.size(leaf) for leaf in jax.tree.leaves(local.objective)) <= 2**16 else 1
-        )
+        n = max(np.shape(leaf)[0] for leaf in jax.tree.leaves(local.objective) if np.ndim(leaf))
+        self.size = 16 if max(map(np.size, jax.tree.leaves(local.objective))) <= 2**16 else 1
+        if getattr(local.objective, "runs_on_host", False) and suits_host(n):
+            self.size = 1  # NumPy gains nothing from a batch.
+        else:
+            local = local._replace(objective=jax.device_put(local.objective))
+        self.local = local = local._replace(box=jax.device_get(local.box))
         theta, box = np.asarray(local.theta), local.box
         identity = np.eye(len(theta))
         fitted = self._minima(identity, theta[None], box.free & False)
@@ -276,7 +277,7 @@ class Batches:
     def _minima(self, basis: np.ndarray, starts: np.ndarray, free: np.ndarray) -> Minimum:
         box, parts = self.local.box._replace(free=free), []
         padded = np.resize(starts, (-(-len(starts) // self.size), self.size, starts.shape[1]))
-        with batched_lapack, progress(len(padded) * self.size, "Profiling", "refits") as advance:
+        with progress(len(padded) * self.size, "Profiling", "refits") as advance:
             for chunk in padded:
                 parts.append(jax.device_get(held_minima(self.local.objective, basis, chunk, box)))
                 advance(self.size)

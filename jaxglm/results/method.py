@@ -167,6 +167,10 @@ class Method:
 
     # Words.
 
+    def wald_doubts(self, fitted: Any) -> list[str]:
+        """Why this fit's Wald intervals may not cover. Asked only when they are shown."""
+        return []
+
     def notes(self, fitted: Any) -> list[Note]:
         raise NotImplementedError
 

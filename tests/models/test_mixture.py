@@ -361,3 +361,17 @@ def test_density_plot_accounts_for_every_row(galaxies):
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(jg.InputError, match=message):
         jg.mixture(**{"formula": "y ~ x", "data": DATA} | options)
+
+
+def test_wald_intervals_warn_where_components_overlap_and_not_otherwise():
+    rng = np.random.default_rng(1)
+    second, family = rng.random(600) < 1 / 3, jg.Gamma("log")
+    noise = np.where(second, rng.gamma(5, 1 / 5, 600), rng.gamma(4 / 3, 3 / 4, 600))
+    near, far = ({"y": noise * np.where(second, mean, 2)} for mean in (8, 200))
+    fit = jg.mixture("y ~ 1", near, family, components=2, starts=2)
+    with pytest.warns(jg.FitWarning, match="far from quadratic.*jaxglm.profile"):
+        fit.conf_int()
+    assert "far from quadratic" in str(fit.summary())
+    apart = jg.mixture("y ~ 1", far, family, components=2, starts=2)
+    assert apart.conf_int().notna().all(axis=None)
+    assert "quadratic" not in str(apart.summary())

@@ -212,10 +212,8 @@ def test_what_judges_a_regression_refuses(inflated, logistic):
     for function in (jg.plot, lambda fit: jg.anova(fit, fit)):
         with pytest.raises(jg.InputError, match="knows no response"):
             function(inflated)
-    with pytest.raises(jg.InputError, match="kind of residuals"):
-        jg.plot(logistic)
-    for fit in (inflated, logistic):
-        assert "could not be examined" in jg.check(fit).verdict
+    assert "could not be examined" in jg.check(inflated).verdict
+    assert "could not be examined" not in jg.check(logistic).verdict
 
 
 def test_a_changed_variable_is_not_missed():

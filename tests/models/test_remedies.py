@@ -183,3 +183,10 @@ def test_bad_options_name_the_way_out():
     ]:
         with pytest.raises(jg.InputError, match=reason):
             call()
+
+
+def test_firth_reaches_a_level_whose_start_lies_far_in_the_tail():
+    data = {"y": [1] * 5 + [0] * 995 + [1], "g": ["a"] * 1000 + ["b"]}
+    fit = jg.glm("y ~ 0 + g", data, "binomial", firth=True)
+    # In a saturated model the penalty adds half a success and half a failure to each level.
+    np.testing.assert_allclose(fit.coef, np.log([5.5 / 995.5, 1.5 / 0.5]), rtol=1e-8)

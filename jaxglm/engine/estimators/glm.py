@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxglm._compile import staged
@@ -13,6 +14,7 @@ from jaxglm.engine.existence import column_sizes, free_directions
 from jaxglm.engine.glm import Hints, Solution
 from jaxglm.engine.glm_objective import GLMObjective
 from jaxglm.engine.model import Model
+from jaxglm.engine.rivals import can_have_rivals, rival_starts
 from jaxglm.engine.rowwise import as_arrays, fetch
 from jaxglm.engine.status import Status
 from jaxglm.engine.tall import max_inflation, solve_tall
@@ -22,7 +24,7 @@ def solve(model: Model, start: np.ndarray | None = None) -> Solution:
     """The solution, with NumPy leaves. `start` holds coefficients, then family parameters."""
     if model.ridge is None and model.keep.all():
         tall = solve_tall(model.design, model.rows, as_arrays(model.family), start)
-        if tall is not None and tall.converged and _inflation(tall) < max_inflation():
+        if tall is not None and _stands(model, tall):
             return fetch(tall)
     solution = solve_once(model, start)
     if solution.status == Status.NO_START:
@@ -88,6 +90,18 @@ def undetermined(model: Model, solution: Solution, gone: np.ndarray | None = Non
     directions = np.abs(free_directions(model.design, weights, free))
     directions *= column_sizes(model.design)[:, None]
     return (directions > 1e-7 * directions.max(axis=0)).any(axis=1)
+
+
+def _stands(model: Model, tall: Solution) -> bool:
+    if not (tall.converged and _inflation(tall) < max_inflation()):
+        return False
+    if not can_have_rivals(model.family):
+        return True
+    # Among so many rows, a second maximum that matters shows in a sample too.
+    drawn = np.random.default_rng(0).integers(model.n, size=8192)
+    rows, eta = jax.tree.map(lambda a: np.asarray(a)[drawn], (model.rows, tall.linear_predictor))
+    design = model.design.take(drawn)
+    return not rival_starts(design, model.keep, rows, tall.family, eta)[1]
 
 
 def _is_settled(solution: Solution) -> bool:

@@ -27,6 +27,7 @@ from jaxglm.engine.model import Model
 from jaxglm.engine.newton import Box, Minimum, descend
 from jaxglm.engine.objective import predictors
 from jaxglm.engine.padding import pad
+from jaxglm.engine.rivals import can_have_rivals, rival_starts
 from jaxglm.engine.roots import interior_root
 from jaxglm.engine.rowwise import as_arrays, fetch, times
 from jaxglm.engine.status import Status, is_converged
@@ -201,6 +202,11 @@ class Search:
         """`start` is on the scale of the estimates."""
         theta = self._first_guess() if start is None else self.to_theta(start)
         minimum, on_edge = self._search(theta)
+        for other in self._rival_starts(minimum) if start is None else ():
+            rival = self._search(other)
+            gain = minimum.evaluation.value - rival[0].evaluation.value
+            if is_converged(rival[0].status) and gain > 1e-8:
+                minimum, on_edge = rival
         status, infinite = Status(int(minimum.status)), np.zeros(len(theta))
         if status != Status.NO_START:
             status, on_edge = self._judge(minimum, status, on_edge, infinite)
@@ -234,6 +240,17 @@ class Search:
 
     def _first_guess(self) -> np.ndarray:
         return self.start
+
+    def _rival_starts(self, minimum: Minimum) -> list[np.ndarray]:
+        """The maximum with other values of α, if a higher one may lie there."""
+        if not (can_have_rivals(self.family) and is_converged(minimum.status)):
+            return []
+        theta, family = minimum.theta, self.family.with_values({"alpha": minimum.theta[self.p]})
+        rows = self.model.rows
+        grid, doubt = rival_starts(self.design, self.basis.free, rows, family, self._eta(theta))
+        # Censoring and random effects blunt that test, so few rows are searched regardless.
+        grid = grid if doubt else grid[::3] if self.n <= 100 else ()
+        return [np.concatenate([theta[: self.p], [alpha], theta[self.p + 1 :]]) for alpha in grid]
 
     def _descend(self, theta: np.ndarray, objective: Any = None, box: Any = None) -> Minimum:
         objective = self.objective if objective is None else objective

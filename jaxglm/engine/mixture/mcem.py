@@ -21,7 +21,7 @@ from jaxglm.engine.mixture.problem import Problem
 from jaxglm.engine.mixture.starts import GIVEN, UNUSED, Start
 from jaxglm.engine.mixture.truncated import truncated_sampler
 from jaxglm.engine.mixture.uniform import halves, random_bits, threefry, uniform
-from jaxglm.engine.namespace import cholesky, eigh, solve_lower, xp
+from jaxglm.engine.namespace import cholesky, eigh, solve, solve_lower, xp
 from jaxglm.engine.newton import restrict
 from jaxglm.engine.objective import Predictors
 from jaxglm.engine.status import Status
@@ -178,7 +178,7 @@ def _run(problem: Problem, start: Start, tol: Any, schedule: Schedule) -> Run:
         covariance = jnp.where(minimum.interior[:, None] & minimum.interior, covariance, 0)
         information = restrict(minimum.evaluation.hessian, minimum.interior)
         # The squared length, in complete-data standard errors, of a step that is all noise.
-        jitter = jnp.nan_to_num(jnp.trace(jnp.linalg.solve(information, covariance)))
+        jitter = jnp.nan_to_num(jnp.trace(solve(information, covariance)))
         moved, level = minimum.theta - run.theta, jitter / 4
         may_grow = (level > tol) & (draws < schedule.cap)
         swamped = may_grow & (dot(moved, dot(information, moved)) < 2 * jitter)

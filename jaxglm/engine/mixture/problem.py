@@ -10,6 +10,7 @@ from jaxglm._pytree import record, replace
 from jaxglm.engine import censored
 from jaxglm.engine.basis import find_basis
 from jaxglm.engine.design import Design, dot
+from jaxglm.engine.factor import upper_root
 from jaxglm.engine.glm import is_valid
 from jaxglm.engine.glm_objective import Rows
 from jaxglm.engine.glm_start import average_response
@@ -181,7 +182,7 @@ def _orthonormal(X: Array, share: Array, free: Array) -> tuple[Array, Array]:
     """
     X = xp.where(free, X, 0)
     stacked = xp.vstack([xp.sqrt(share)[:, None] * X, xp.diag(~free).astype(X.dtype)])
-    factor = xp.linalg.qr(stop_gradient(stacked), mode="r")
+    factor = upper_root(stacked)
     return free[:, None] * solve_lower(factor.T, X.T), factor
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxglm._checks import check_count
+from jaxglm._checks import check_count, listing
+from jaxglm._runtime import double_precision
 from jaxglm.engine.estimate import Estimate, LocalModel
 from jaxglm.engine.mixture import driver, search
 from jaxglm.engine.mixture.driver import STARTS, Sample
@@ -35,6 +36,8 @@ from jaxglm.results.predict import warn_of_invalid
 from jaxglm.results.rows import Prediction, Request, Rows
 from jaxglm.results.summary import number
 
+#: Wald intervals cover while the likelihood confirms their length to within this factor.
+_BENT = 1.2
 _METHODS = {"auto": "EM, then Newton's method", "em": "EM", "mcem": "Monte Carlo EM"}
 
 
@@ -272,6 +275,27 @@ class Mixture(Pooled):
         escaping = names[found.escaping[free]].tolist()
         notes += status_notes(fitted.status, self.method, found.params, escaping)
         return notes + rival_notes(fitted.fit.optima, fitted.status)
+
+    @double_precision
+    def wald_doubts(self, fitted: Fitted) -> list[str]:
+        """At the ends of a Wald interval, twice the drop in the log-likelihood should be z²."""
+        root, values = fitted.estimate.root, fitted.estimate.values
+        if not fitted.converged or self.components == 1 or np.isnan(root).any():
+            return []
+        top, doubtful = self.unit_logliks(fitted, values), []
+        for name, row in zip(fitted.estimates.index[: fitted.n_coef], root, strict=False):
+            with np.errstate(all="ignore"):
+                step = 2 * root @ row / np.linalg.norm(row)
+                drops = [top - self.unit_logliks(fitted, values + s) for s in (step, -step)]
+                z = np.sqrt(2 * np.array(drops) @ fitted.model.unit_copies)
+            if row.any() and not np.all(np.abs(np.log(z / 2)) < np.log(_BENT)):
+                doubtful.append(name)
+        message = (
+            f"The log-likelihood is far from quadratic in {listing(doubtful)}, as happens where "
+            "components overlap, so Wald intervals and tests may cover too rarely. Use "
+            "jaxglm.profile(fit, name).conf_int()."
+        )
+        return [message] if doubtful else []
 
     def facts(self, fitted: Fitted) -> dict[str, str]:
         found, groups = fitted.estimate.record, fitted.model.groups
