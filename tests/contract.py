@@ -208,7 +208,8 @@ def cross_validate(fit, make):
 
 
 def check(fit, make):
-    assert len(str(jg.check(fit))) > 10
+    checkup = jg.check(fit)
+    assert checkup.verdict in str(checkup) and {"outlier", "influence"} <= set(checkup.checks.index)
 
 
 def plot(fit, make):

@@ -72,7 +72,9 @@ def solve(design: Design, rows: Rows, family: Family, hints: Hints, held: bool =
 
     def next_round(carry: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
         last, rounds, before = carry
-        leverage = xp.where(rounds == 0, even, _leverage(plain, last.theta, spanning, whole.free))
+        leverage = _leverage(plain, last.theta, spanning, whole.free)
+        # A given start can put rows so far out that μ′ underflows, which only their own h allows.
+        leverage = xp.where((rounds == 0) & xp.isnan(xp.sum(guess + leverage)), even, leverage)
         new = minimize(adjusted(leverage).evaluate, last.theta, box, max_steps=hints.max_steps)
         step = new.theta - last.theta
         length = dot(step, dot(new.evaluation.hessian, step)) / new.evaluation.unit

@@ -294,6 +294,14 @@ FUNCTIONS: dict[str, Any] = {
     "trunc": np.trunc,
 }
 
+#: With this key in their context, formulas mean what they meant to release 0.1.0, whose saved fits
+#: need that. An expression that tests for gaps then has none, and these functions replace today's.
+AS_AT_FIRST = "as at first"
+FIRST_FUNCTIONS: dict[str, Any] = {
+    "hashed": lambda *given, **more: np.array(resolve(Borrowed("hashed"))(*given, **more), float),
+    "boxcox": lambda x, power: _boxcox(x, power, _state={"swamped": False}),
+}
+
 CONSTANTS: dict[str, Any] = {
     "TRUE": True,
     "FALSE": False,

@@ -14,8 +14,16 @@ from jaxglm.errors import InputError
 from jaxglm.formula import scope
 from jaxglm.formula.columns import Column, read_column
 from jaxglm.formula.conform import conform
-from jaxglm.formula.expressions import Expression, Program, from_node, needs_all_rows
-from jaxglm.formula.functions import CONSTANTS, FUNCTIONS, READ_LABELS, AsFactor, resolve
+from jaxglm.formula.expressions import TESTS, Expression, Program, callee, from_node, needs_all_rows
+from jaxglm.formula.functions import (
+    AS_AT_FIRST,
+    CONSTANTS,
+    FIRST_FUNCTIONS,
+    FUNCTIONS,
+    READ_LABELS,
+    AsFactor,
+    resolve,
+)
 from jaxglm.formula.gaps import Gaps
 from jaxglm.formula.messages import backtick_hint, describe_values, quote, unknown_column
 from jaxglm.formula.operators import as_flag, as_number, compare, without_nan
@@ -66,7 +74,7 @@ class Variable:
         self.state: dict[str, Any] = {}
         # Each column that it reads directly, without its rows, as it was in the fit.
         self._like: dict[str, Column] = {}
-        self._learned = False
+        self._learned, self._as_at_first = False, AS_AT_FIRST in context
         self._early: dict[str, tuple[Variable, int | None]] = {}
         self._on_all_rows = needs_all_rows(expression.node)
         program = expression.program
@@ -135,12 +143,14 @@ class Variable:
         names = {key.partition(" ")[2]: scope.restore(kept) for key, kept in self.outside.items()}
         for variable, _ in self._early.values():
             names |= variable.context()
-        return names
+        return names | ({AS_AT_FIRST: True} if self._as_at_first else {})
 
     def missing(self, table: Table) -> np.ndarray:
         """The rows of a table for which an input is missing."""
         if self._on_all_rows:
             return self._run_early(self, None, table).missing
+        if self._as_at_first and TESTS & set(map(callee, ast.walk(self.expression.node))):
+            return np.zeros(table.n, bool)
         return self._gaps(table.rows())
 
     def _gaps(self, rows: Rows, strict: bool = False) -> np.ndarray:
@@ -255,7 +265,8 @@ class Variable:
             for column in columns.values():
                 check_not_numbers(column, rows.describe)
 
-        names = {f"call {name}": resolve(FUNCTIONS.get(name)) for name in program.functions}
+        functions = FUNCTIONS | FIRST_FUNCTIONS if self._as_at_first else FUNCTIONS
+        names = {f"call {name}": resolve(functions.get(name)) for name in program.functions}
         for role, wanted in (("value", program.values), ("label", program.labels)):
             for name in wanted:
                 if name in columns:
@@ -294,7 +305,7 @@ class Variable:
             hint = backtick_hint(self.expression.text, rows.table.names)
             cause = re.sub(r"^(_\w+|<lambda>)\(\)", "the function", str(error)).rstrip(".")
             raise InputError(f"Cannot compute {self.name}: {cause}.{hint}") from error
-        if compared_nan and part is None and not self._on_all_rows:
+        if compared_nan and part is None and not (self._on_all_rows or self._as_at_first):
             self.check_finite(np.where(self._gaps(rows, strict=True), np.nan, 0), rows)
         return result
 
@@ -303,7 +314,8 @@ class Variable:
             series = column.series()
             return pd.to_datetime(series) if series.dtype == object else series
         if column.levels is not None:
-            return column if role == "label" and self._is_plain else column.series()
+            plain = role == "label" and self._is_plain and not self._as_at_first
+            return column if plain else column.series()
         if role == "value" and self.expression.program.jumps:
             column = column.as_written()
         as_given = role == "label" or column.kind == "flag"

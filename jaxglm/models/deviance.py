@@ -273,7 +273,8 @@ class Deviance(Method):
         share = 0.1 if fitted.dtype == "float32" else 1e-4
         solution, p = again.record, fitted.n_coef
         spread = np.append(solution.se, np.maximum(np.abs(again.values[p:]), 1))
-        tolerance = share * np.nan_to_num(spread) + 1e-8 * np.abs(np.nan_to_num(saved.values))
+        sizes = np.abs(np.nan_to_num(saved.values))
+        tolerance = share * np.nan_to_num(spread) + 1e-8 * sizes + 1e-13 * sizes.max(initial=0)
         sums = [[s.deviance, s.dispersion] for s in (solution, saved.record)]
         floor = solution._working.unit * fitted.nobs
         close = np.allclose(again.values, saved.values, 0, tolerance, equal_nan=True)

@@ -172,7 +172,8 @@ class Refits:
             model, start = replace(model, family=model.family.with_values(pinned)), start[:p]
         estimate = fitted.method.refit(fitted, model, start)
         if estimate.status > Status.SEPARATION:
-            return np.inf if estimate.status == Status.NO_START else np.nan
+            impossible = estimate.status == Status.NO_START and "firth" not in fitted.traits
+            return np.inf if impossible else np.nan
         if searched:  # Against the search's own value, which the EQL may differ from by a constant.
             new, old = (e.record._search.evaluation.value for e in (estimate, fitted.estimate))
             return float(2 * (new - old))

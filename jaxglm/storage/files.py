@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxglm.errors import InputError
+from jaxglm.errors import InputError, held_warnings
 from jaxglm.formula import ModelFrame
 from jaxglm.storage import archive, inputs
 
@@ -25,7 +25,8 @@ def write(path: archive.Path, saved: Saved) -> None:
             content | ({} if saved.dtype == "float64" else {"dtype": saved.dtype})
         )
         # Find out now, while the fit still exists, if the file would not open.
-        unpack(packed)
+        with held_warnings():
+            unpack(packed)
     except InputError as error:
         raise InputError(f"This fit cannot be saved. {error}") from error
     archive.write(path, packed)

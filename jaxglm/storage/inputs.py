@@ -1,15 +1,17 @@
 """The input of a fit as the call gave it, and the way back to its `ModelFrame`."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxglm.errors import InputError
+from jaxglm.errors import FitWarning, InputError, held_warnings, warn
 from jaxglm.formula import ModelFrame, Response, build_frame, frame_from_arrays
 from jaxglm.formula.built_in import check_built_in, refusal
 from jaxglm.formula.columns import read_column
+from jaxglm.formula.functions import AS_AT_FIRST
 from jaxglm.formula.selection import NUMERIC_ARGUMENTS
 from jaxglm.formula.syntax import parse_formula
 from jaxglm.formula.table import Table
@@ -78,7 +80,8 @@ def _rebuild_formula(
     data = pd.DataFrame(columns, index=range(len(index))).set_axis(index)
     for formula in (saved["formula"], *saved["extra_formulas"].values()):
         check_built_in(formula, list(columns))
-    frame = build_frame(
+    build = partial(
+        build_frame,
         saved["formula"],
         data,
         weights=arguments.get("weights"),
@@ -86,16 +89,28 @@ def _rebuild_formula(
         offset=arguments.get("offset"),
         extra_formulas=saved["extra_formulas"],
         extra_columns={r: given for r, given in arguments.items() if r not in NUMERIC_ARGUMENTS},
-        context={},
         quiet=True,
         # Earlier versions also left out rows with a blank limit, or a gap in a branch not taken.
         within=saved["used"],
     )
-    if not np.array_equal(frame.used, saved["used"]) or not _agree(_sample(frame), saved["check"]):
-        raise InputError(
-            "Its formula no longer gives the design that the estimates belong to. The file may "
-            "have been edited, or a library has changed a formula function. Fit the model again."
-        )
+
+    def is_saved(frame: ModelFrame) -> bool:
+        return np.array_equal(frame.used, saved["used"]) and _agree(_sample(frame), saved["check"])
+
+    with held_warnings():
+        if is_saved(frame := build(context={})):
+            return frame
+        if not is_saved(frame := build(context={AS_AT_FIRST: True})):
+            raise InputError(
+                "Its formula no longer gives the design that the estimates belong to. The file may "
+                "have been edited, or a library has changed a function. Fit the model again."
+            )
+    message = (
+        "This fit keeps the meaning that its formula had when it was saved. Since then, hashed() "
+        "has become a factor, boxcox() keeps its digits, and a comparison with a missing value is "
+        "missing. Fit the model again for the corrected result."
+    )
+    warn(message, FitWarning)
     return frame
 
 

@@ -48,7 +48,7 @@ def check(fit: Fit, *, level: float = 0.05, order: Any = None, seed: int | None 
     seed : int or None
         For randomized quantile residuals.
     """
-    fitted = fitted_of(fit, "response")
+    fitted = fitted_of(fit)
     check_level(level, 0.05)
     if seed is not None:
         check_count("seed", seed, least=0)
@@ -57,9 +57,11 @@ def check(fit: Fit, *, level: float = 0.05, order: Any = None, seed: int | None 
     exam = Examination(fitted, level, order, seed)
     status.check_status(exam)
     with contextlib.suppress(InputError):
+        fitted.require("response")
         exam.grouping = clusters.strongest(exam)
     for step, kinds in _STEPS:
         try:
+            fitted.require("response")
             if step is not design.check_collinearity:
                 exam.wait_for("masked rows")
             step(exam)

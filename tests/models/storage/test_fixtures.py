@@ -36,3 +36,19 @@ def test_a_later_release_gives_the_same_answers_and_saves_them_again(path, tmp_p
     for copy in (jg.load(tmp_path / "again"), pickle.loads(pickle.dumps(fit))):
         assert type(copy) is type(fit) and str(copy.summary()) == summary
         assert_equal(answers(copy), found)
+
+
+@pytest.mark.parametrize("name", ["boxcox", "comparison", "hashed"])
+def test_a_formula_that_was_corrected_since_keeps_its_meaning_and_warns(name, tmp_path):
+    """Release 0.1.0 wrote these files, and the answers beside them."""
+    path = HERE / "corrected" / f"{name}.jaxglm"
+    expected = json.loads(path.with_suffix(".json").read_text())
+    for _ in range(2):
+        with pytest.warns(jg.FitWarning, match="keeps the meaning"):
+            fit = jg.load(path)
+        assert (fit.coef.to_dict(), fit.nobs) == (expected["coef"], expected["nobs"])
+        assert_allclose(fit.fitted, [float(v or "nan") for v in expected["fitted"]])
+        fit.save(path := tmp_path / "again")
+    if name == "hashed":
+        assert_allclose(fit.predict(fit._fitted.frame.data), fit.fitted)
+        assert len(jg.drop1(fit)) > 0

@@ -12,6 +12,7 @@ import pytest
 import jaxglm as jg
 
 DATA = {"y": [2, 3, 9, 7, 5, 12], "x": [1.0, 2, 3, 4, 5, 7]}
+ROOT_LINK = {"family": ["Poisson", {"dict": {"link": {"link": "sqrt"}}}]}
 
 
 @pytest.fixture
@@ -91,6 +92,8 @@ def test_loading_runs_nothing_but_built_in_functions(formula, path, capsys, monk
         (lambda d: d["estimates"]["dict"].update(coef={"array": "absent"}), "damaged"),
         (lambda d: d["input"]["dict"].update(formula="y ~ log(x)"), "no longer gives the design"),
         (lambda d: d["options"]["dict"].update(family={"family": ["Link", {}]}), "unknown family"),
+        (lambda d: d["options"]["dict"].update(family=ROOT_LINK), "do not fit its model"),
+        (lambda d: d["options"]["dict"].update(ridge=5.0), "do not fit its model"),
     ],
 )
 def test_an_edited_file_gets_a_clear_error(path, change, message):
