@@ -18,7 +18,9 @@ def coverage(count, family, repeats):
         eta = 0.3 * x + 0.5 * rng.normal(size=count)[g]
         y = rng.poisson(np.exp(eta)) if family == "poisson" else eta + rng.normal(size=len(g))
         X = np.column_stack([np.ones(len(g)), x])
-        fits = (jg.glm_from_arrays(X, y, family, cov=c, cluster=g) for c in ("cluster", "jackknife"))
+        fits = (
+            jg.glm_from_arrays(X, y, family, cov=c, cluster=g) for c in ("cluster", "jackknife")
+        )
         hits.append([low < 0.3 < high for low, high in (fit.conf_int().iloc[1] for fit in fits)])
     return dict(zip(("sandwich", "jackknife"), np.mean(hits, axis=0), strict=True))
 

@@ -1,4 +1,4 @@
-"""What cannot fit is refused at once, and fits of many sizes share a few programs."""
+"""What cannot fit is refused at once, and fits of many sizes compile nothing."""
 
 import jax
 import numpy as np
@@ -24,12 +24,13 @@ def compilations(caplog, work):
     return [r.getMessage() for r in caplog.records if r.getMessage().startswith("Compiling")]
 
 
-def test_sizes_and_refits_share_their_programs(fit, caplog):
+def test_sizes_and_refits_compile_nothing(fit, caplog):
     sizes = np.linspace(100, 5000, 50).astype(int)
     found = compilations(caplog, lambda: [jg.glm(FORMULA, DATA[:n], "poisson") for n in sizes])
-    assert 1 <= sum("jit(solve)" in line for line in found) <= 3
+    assert not found
     found = compilations(caplog, lambda: (jg.anova(fit), jg.drop1(fit), jg.profile(fit).conf_int()))
-    assert not any("solve" in line for line in found) and len(found) < 5
+    assert not found
+    assert compilations(caplog, lambda: jax.jit(lambda x: x + 1)(1.0))
 
 
 @pytest.mark.parametrize(

@@ -140,7 +140,9 @@ class CrossValidation:
     @property
     def estimates(self) -> pd.DataFrame:
         """By fold: the parameters of the refit without it; NaN where they are not determined."""
-        return pd.DataFrame(self._refits.estimates.copy(), self._labels, self._fitted.estimates.index)
+        return pd.DataFrame(
+            self._refits.estimates.copy(), self._labels, self._fitted.estimates.index
+        )
 
     def summary(self) -> Summary:
         """The mean losses, for a terminal or a notebook."""

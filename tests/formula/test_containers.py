@@ -13,12 +13,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from jaxglm.models.storage import archive
-from jaxglm.models.storage.inputs import describe_frame, rebuild_frame
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxglm.errors import InputError
 from jaxglm.formula import build_frame, frame_from_arrays
+from jaxglm.storage import archive
+from jaxglm.storage.inputs import describe_frame, rebuild_frame
 
 DOSES, STATES = ["low", "mid", "high"], ["well", "ill"]
 OF_ONE_NUMBER = """log log1p log2 log10 exp expm1 exp2 exp10 sqrt abs sign round floor ceil ceiling

@@ -5,13 +5,13 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from jaxglm.models.storage import archive
-from jaxglm.models.storage.inputs import describe_frame, rebuild_frame
 from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxglm.errors import InputError
 from jaxglm.formula import build_frame
+from jaxglm.storage import archive
+from jaxglm.storage.inputs import describe_frame, rebuild_frame
 
 SMOKERS = {
     "y": [1, 2, 3, 5, 6, 9],

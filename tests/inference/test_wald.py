@@ -84,7 +84,8 @@ def test_aliased_columns(table):
 
 
 def test_too_few_clusters(table):
-    fit = jg.glm("count ~ x + g", table, "poisson", cluster="times")
+    with pytest.warns(jg.FitWarning, match="only 3 clusters"):
+        fit = jg.glm("count ~ x + g", table, "poisson", cluster="times")
     with pytest.raises(jg.InputError, match="too few clusters"):
         jg.wald_test(fit, "x, g")
 

@@ -159,7 +159,7 @@ def test_simulated_groups_recover_the_model_and_give_normal_residuals(boys):
     data = jg.datasets.load("oxford_boys")
     family = jg.Gaussian(dispersion=4)
     draws = jg.simulate(
-        "~ age", data, family, coef=[1, 2], intercept_sd=1, group="boy", n=30, seed=0
+        "~ age", data, family, coef=[1, 2], intercept_sd=1, group="boy", n=100, seed=0
     )
     fits = [jg.random_intercept("y ~ age", data.assign(y=draws[k]), group="boy") for k in draws]
     assert_allclose(np.mean([[f.dispersion, f.intercept_sd] for f in fits], 0), [4, 1], rtol=0.1)

@@ -75,7 +75,9 @@ class Measures:
     @lazy
     def cooks_distance(self) -> np.ndarray:
         known = np.flatnonzero(np.isfinite(self.se[: self.fit.n_coef]))
-        correlation = self.fit.model_covariance[np.ix_(known, known)] / np.outer(*[self.se[known]] * 2)
+        correlation = self.fit.model_covariance[np.ix_(known, known)] / np.outer(
+            *[self.se[known]] * 2
+        )
         scaled = self.dfbetas[:, known]
         return np.sum(scaled @ np.linalg.inv(correlation) * scaled, axis=1) / len(known)
 

@@ -9,18 +9,18 @@ import pandas as pd
 
 from jaxglm._compile import FEW_ROWS
 from jaxglm.diagnostics.influence.exact import Exact
+from jaxglm.diagnostics.influence.measures import Measures
+from jaxglm.engine import elementwise
 from jaxglm.engine.blocks import block_size
 from jaxglm.engine.chunks import map_chunks
 from jaxglm.engine.deletion import totals
+from jaxglm.engine.deletion.gears import Deletions
 from jaxglm.engine.deletion.sets import Sets
 from jaxglm.engine.model import Model
 from jaxglm.engine.namespace import hosting
-from jaxglm.errors import InputError
-from jaxglm.diagnostics.influence.measures import Measures
-from jaxglm.engine import elementwise
-from jaxglm.engine.deletion.gears import Deletions
 from jaxglm.engine.rowwise import times
 from jaxglm.engine.status import Status, is_converged
+from jaxglm.errors import InputError
 from jaxglm.results.fitted import Fitted
 from jaxglm.results.refit import refit_each
 
@@ -84,7 +84,9 @@ def _deviances_by_series(fit: Fitted, refits: Deletions, sets: Sets) -> np.ndarr
     measures.deletions = refits
     objective, theta, shift, _, near = measures.comparable_points
     sets, shift = sets[near], shift[near]
-    whole = fit.deviance + totals.change(totals.make_series(totals.deviance, objective, theta), shift)
+    whole = fit.deviance + totals.change(
+        totals.make_series(totals.deviance, objective, theta), shift
+    )
     owner = np.repeat(np.arange(len(sets)), sets.sizes)
     rows = np.concatenate([sets.members(k) for k in range(len(sets))])
     host = jax.device_get(objective)

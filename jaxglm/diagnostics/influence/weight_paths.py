@@ -128,6 +128,8 @@ def _slopes_at_one(pivot: Pivot, index: Any) -> Any:
 def _exact_slopes(fit: Fitted, rows: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Second-order forward differences of refits, on the scale on which each path bends."""
     step = 1e-4 * np.maximum(1 - (1 - u) * fit.require_glm().leverage[rows], 1e-8)
-    changes = reweighting.fading(np.repeat(rows, 3), (u[:, None] + np.outer(step, range(3))).ravel())
+    changes = reweighting.fading(
+        np.repeat(rows, 3), (u[:, None] + np.outer(step, range(3))).ravel()
+    )
     values = reweighting.refit_all(fit, changes).estimates.reshape(len(rows), 3, len(fit.estimates))
     return (4 * values[:, 1] - 3 * values[:, 0] - values[:, 2]) / (2 * step[:, None])

@@ -21,7 +21,14 @@ from jaxglm.engine.deletion.expansion import (
     sum_expansion,
     with_norms,
 )
-from jaxglm.engine.deletion.iteration import MAX_ROUNDS, Progress, gradients, iterate, iterate_sets, start_of
+from jaxglm.engine.deletion.iteration import (
+    MAX_ROUNDS,
+    Progress,
+    gradients,
+    iterate,
+    iterate_sets,
+    start_of,
+)
 from jaxglm.engine.deletion.pivot import Pivot, make_pivot
 from jaxglm.engine.deletion.sets import Sets, map_sets
 from jaxglm.engine.estimate import LocalModel, Refit
@@ -186,8 +193,12 @@ def _iterate_sets(pivot: Pivot, sets: Sets, state: Progress) -> Progress:
     if n > FEW_ROWS and len(sets) <= BATCH // 4 and suits_host(n):
         whole = _few_gradients(pivot, state.delta)
     else:
-        whole = map_chunks(partial(_gradients, pivot), (state.delta,), BATCH // 2, threads=True, n=n)
-    return map_sets(iterate_sets, pivot, sets, state._replace(error=state.error * np.nan), state, whole)
+        whole = map_chunks(
+            partial(_gradients, pivot), (state.delta,), BATCH // 2, threads=True, n=n
+        )
+    return map_sets(
+        iterate_sets, pivot, sets, state._replace(error=state.error * np.nan), state, whole
+    )
 
 
 def _standard_errors_per_length(

@@ -46,7 +46,9 @@ def iterate_sets(pivot: Pivot, deleted: Any, progress: Progress, whole: Array) -
     """One step for sets, given the gradient on all rows at each one's δ."""
     own, _ = deleted.derivatives(pivot, progress.delta)
     rounding = 16 * xp.finfo(own.dtype).eps * norms(own)
-    return _step(pivot, deleted, start_of(pivot, deleted, progress), progress, whole - own, rounding)
+    return _step(
+        pivot, deleted, start_of(pivot, deleted, progress), progress, whole - own, rounding
+    )
 
 
 def _step(

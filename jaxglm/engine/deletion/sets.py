@@ -89,7 +89,9 @@ class DeletedSets(NamedTuple):
         gradient = np.sum(slope.reshape(*jacobian.shape[:2], 1, -1) @ jacobian, axis=(0, 2))
         second = second.reshape(len(jacobian), *jacobian.shape[:3], 1)
         channels = np.ndindex(second.shape[:2])
-        curvature = sum((jacobian[a] * second[a, b]).swapaxes(1, 2) @ jacobian[b] for a, b in channels)
+        curvature = sum(
+            (jacobian[a] * second[a, b]).swapaxes(1, 2) @ jacobian[b] for a, b in channels
+        )
         return gradient, curvature * np.outer(pivot.interior, pivot.interior)
 
     def solve(self, pivot: Pivot, curvature: Any, residual: Any) -> Any:

@@ -243,7 +243,7 @@ class Search:
 
     def _rival_starts(self, minimum: Minimum) -> list[np.ndarray]:
         """The maximum with other values of α, if a higher one may lie there."""
-        if not (can_have_rivals(self.family) and is_converged(minimum.status)):
+        if self.blocks or not (can_have_rivals(self.family) and is_converged(minimum.status)):
             return []
         theta, family = minimum.theta, self.family.with_values({"alpha": minimum.theta[self.p]})
         rows = self.model.rows
