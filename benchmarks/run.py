@@ -19,6 +19,7 @@ TOPICS = (
     "censoring",
     "correlated",
     "mixtures",
+    "remedies",
     "report",
     "input",
 )

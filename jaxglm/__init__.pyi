@@ -54,6 +54,8 @@ from .inference.cross_validation import cross_validate as cross_validate
 from .inference.effects import marginal_effects as marginal_effects
 from .inference.means import marginal_means as marginal_means
 from .inference.profile import profile as profile
+from .inference.select import select as select
+from .inference.simex import simex as simex
 from .inference.wald import wald_test as wald_test
 from .models.censored import censored_glm as censored_glm
 from .models.glm import glm as glm

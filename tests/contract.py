@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxglm as jg
+from jaxglm.results.fit import fitted_of
 
 DOCS = Path(__file__).parent.parent / "docs"
 PAGE, MARK = DOCS / "models.md", "<!-- table -->\n"
@@ -207,6 +208,21 @@ def cross_validate(fit, make):
     assert np.isfinite(found.scores).all(axis=None)
 
 
+def select(fit, make):
+    found = jg.select(fit, "bic", "backward", keep="x")
+    assert found.path.step.tolist() in (["<start>"], ["<start>", "- z"])
+    assert found.fit.nobs == fit.nobs and ("z" in found.fit.formula) == (len(found.path) == 1)
+    ends = (fitted_of(each) for each in (fit, found.fit))
+    bic = [each.with_method(each.method.unrestricted()).bic for each in ends]
+    assert_allclose(found.path.bic.iloc[[0, -1]], bic, rtol=1e-6)
+
+
+def simex(fit, make):
+    found = jg.simex(fit, {"x": 0.25}, lambdas=[1], simulations=4, degree=1)
+    (estimate, se), name = slope(fit), next(n for n in found.coef.index if n.endswith("x"))
+    assert 0 < abs(found.coef[name] - estimate) < 2 * se and 0.5 < found.se[name] / se < 2
+
+
 def check(fit, make):
     checkup = jg.check(fit)
     assert checkup.verdict in str(checkup) and {"outlier", "influence"} <= set(checkup.checks.index)
@@ -251,6 +267,8 @@ FUNCTIONS = {
     "`bootstrap`": bootstrap,
     "Parametric `bootstrap`": parametric_bootstrap,
     "`cross_validate`": cross_validate,
+    "`select` by AIC or BIC": select,
+    "`simex`": simex,
     "`check`": check,
     "`plot`": plot,
     "`report`": report,

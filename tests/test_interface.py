@@ -27,6 +27,8 @@ RESULTS = {
     "inference.profile": "Profile JointProfile",
     "inference.bootstrap": "Bootstrap",
     "inference.cross_validation": "CrossValidation",
+    "inference.select": "Selection",
+    "inference.simex": "Simex",
     "diagnostics.influence.result": "Influence",
     "diagnostics.influence.sets": "SetInfluence",
     "diagnostics.influence.alpha_paths": "AlphaPath",

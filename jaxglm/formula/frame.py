@@ -161,7 +161,9 @@ class ModelFrame:
     def with_terms(self, terms: Iterable[Term] = ()) -> "ModelFrame":
         """Other terms, such as some of ``predictor.parsed``, with the same intercept and offset."""
         terms, intercept = tuple(sorted(terms, key=len)), self.predictor.has_intercept
-        text = " + ".join([f"{self._formula_left().text} ~ {intercept:d}", *map(term_code, terms)])
+        right = [*map(term_code, terms), *(f"offset({v.expression.text})" for v in self._offsets)]
+        right[:0] = [] if intercept and right else [f"{intercept:d}"]
+        text = f"{self._formula_left().text} ~ {' + '.join(right)}"
         frame = self._with_syntax(Syntax(text, None, intercept, terms, ()), text, None)
         return dataclasses.replace(frame, offset=self.offset, _offsets=self._offsets)
 

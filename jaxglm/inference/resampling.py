@@ -39,16 +39,14 @@ class Units:
         #: How many copies of each unit the data hold.
         self.copies = _copies(fit) if clusters is None else np.ones(clusters.max() + 1, int)
 
+    def draw(self, replicate: int) -> np.ndarray:
+        units, total, rng = len(self.copies), self.copies.sum(), stream(self.entropy, 1 + replicate)
+        if total == units:
+            return np.bincount(rng.integers(units, size=units), minlength=units)
+        return rng.multinomial(total, self.copies / total)
+
     def refits(self, count: int) -> Refits:
-        units, total = len(self.copies), self.copies.sum()
-
-        def draw(replicate: int) -> np.ndarray:
-            rng = stream(self.entropy, 1 + replicate)
-            if total == units:
-                return np.bincount(rng.integers(units, size=units), minlength=units)
-            return rng.multinomial(total, self.copies / total)
-
-        return self._refit(draw, count, "Bootstrap")
+        return self._refit(self.draw, count, "Bootstrap")
 
     def perturbations(self, count: int) -> Perturbations:
         """The jackknife. BCa takes only its skewness, which survives random grouping."""

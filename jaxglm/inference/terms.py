@@ -65,13 +65,20 @@ def terms_to_add(frame: ModelFrame, given: Any) -> list[Term]:
     present = set(frame.predictor.term_factors.values())
     found: dict[Any, Any] = {}
     for text in _texts(given):
-        column = {frozenset([text]): (column_expression(text),)}
-        named = column if text in frame.data.columns else _read(text, frame.predictor)
-        new = {k: term for k, term in named.items() if k not in present}
+        new = {k: term for k, term in terms_in(frame, text).items() if k not in present}
         found |= {k: term for k, term in new.items() if not any(other < k for other in new)}
     if not found:
         raise InputError(f"{given!r} has no term that the model lacks.")
     return list(found.values())
+
+
+def terms_in(frame: ModelFrame, given: Any) -> dict[frozenset[str], Term]:
+    """The terms that some column names or right-hand sides stand for, by their factors."""
+    found: dict[frozenset[str], Term] = {}
+    for text in _texts(given):
+        column = {frozenset([text]): (column_expression(text),)}
+        found |= column if text in frame.data.columns else _read(text, frame.predictor)
+    return found
 
 
 def fit_with_only(fit: Fitted, terms: Sequence[str], parameter: str | None = None) -> Fitted:

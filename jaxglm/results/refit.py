@@ -28,6 +28,8 @@ Fitted = Any
 TOLERANCE, _FINE = 1e-6, 1e-10
 _FEW_SETS = 128
 
+_VECTORS = ("y", "weights", "frequencies", "offset")
+
 
 class Refits(NamedTuple):
     """m refits: their (m, P) `estimates`, as far as the search came, and each one's `status`."""
@@ -126,6 +128,41 @@ def refit_each(
     return refits
 
 
+def refit_designs(
+    fitted: Fitted, changed: Callable[[int], tuple[Any, Model]], count: int, description: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `refit_each`, for frames and models with other values in the fit's columns.
+
+    Returns the (m, P) estimates, NaN where a refit has no maximum, and their standard errors.
+    """
+    estimates, se = np.full((2, count, len(fitted.estimates)), np.nan)
+    model, values, waiting = fitted.model, fitted.estimate.values, np.arange(count)
+    plain = fitted.is_plain_glm and fitted.cov.kind == "expected"
+    with progress(count, description, "fits") as advance:
+        if count >= FEWEST_LANES and plain and suits_lanes(fitted.requested):
+            height, p = min(height_for(model.n), len(model.rows.y)), fitted.n_coef
+            shared = {name: getattr(model.rows, name)[:height] for name in _VECTORS}
+
+            def own(chunk: np.ndarray) -> dict[str, Any]:
+                designs = [changed(k)[1].design.take(slice(height)) for k in chunk.tolist()]
+                return {"design": jax.tree.map(lambda *leaves: np.stack(leaves), *designs)}
+
+            intercept = np.arange(p) == fitted.frame.predictor.intercept
+            common = lanes.Model(
+                model.family, ~np.isnan(values[:p]), intercept, np.nan_to_num(values)
+            )
+            found = run_lanes(common, shared, own, waiting, height, advance)
+            done, waiting = found.settled, np.flatnonzero(~found.settled)
+            estimates[done], se[done] = found.estimates[done], found.se[done]
+        for k in waiting.tolist():
+            frame, model = changed(k)
+            again = fitted.with_estimate(fitted.method.refit(fitted, model, values), model, frame)
+            if again.converged:
+                estimates[k], se[k] = again.estimates, again.se
+            advance(1)
+    return estimates, se
+
+
 def _in_lanes(
     fitted: Fitted,
     changed: Callable[[int], Model],
@@ -136,7 +173,7 @@ def _in_lanes(
     """The refits in the fit's working coordinates, which are well conditioned already."""
     model, working, p = fitted.model, fitted.estimate.record._working, fitted.n_coef
     height, free = min(height_for(model.n), len(model.rows.y)), working.basis.free
-    shared = {name: getattr(model.rows, name) for name in ("y", "weights", "frequencies", "offset")}
+    shared = {name: getattr(model.rows, name) for name in _VECTORS}
     shared["design"] = fetch(working_design(working.basis, model.design))
     shared = jax.tree.map(lambda a: a[:height], shared)
     del shared[field]

@@ -25,6 +25,7 @@ from jaxglm.engine.mixture.search import Method, best_of, conclude, search
 from jaxglm.engine.namespace import hosting
 from jaxglm.engine.newton import Box, Evaluation
 from jaxglm.engine.padding import pad
+from jaxglm.engine.roots import interior_root
 from jaxglm.engine.rowwise import as_arrays, fetch
 from jaxglm.engine.status import Status
 from jaxglm.families import Family
@@ -187,6 +188,13 @@ class LocalMixture:
         """The gradient (U, P) of the log-likelihood of one copy of each unit."""
         with hosting():
             return np.asarray(self.problem.model.row_scores(theta)[self.units])
+
+    def root(self) -> np.ndarray:
+        """R with R R' the covariance of `layout.flatten` of the parameters, at a maximum."""
+        with hosting():
+            hessian = np.asarray(self.evaluate(self.theta).hessian)
+        interior = self.box.free & (self.theta > self.box.lower + 1e-9)
+        return self.jacobian(self.theta) @ interior_root(hessian, interior)
 
     def to_theta(self, params: Parameters) -> np.ndarray:
         return _theta(self.problem, params)

@@ -18,7 +18,7 @@ from jaxglm.engine.mixture.layout import Parameters, spread_of
 from jaxglm.engine.mixture.search import Outcomes
 from jaxglm.engine.model import Model
 from jaxglm.engine.roots import square_root
-from jaxglm.engine.status import Status, status_named
+from jaxglm.engine.status import Status, is_converged, status_named
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.formula import ModelFrame
@@ -161,13 +161,16 @@ class Mixture(Pooled):
         return _estimate_of(found, catalogue)
 
     def refit(self, fitted: Fitted, model: Model, start: np.ndarray) -> Estimate:
-        """Labels stay. The estimate has no covariance or record."""
+        """Labels stay. The estimate has no record, and a covariance only on another design."""
         sample, catalogue = fitted.prepared
         if model.rows.y is not fitted.model.rows.y:
             sample = sample_of(model, sample.layout, sample.membership is not None)
         params, step, status = driver.refit(sample, model.copies, catalogue.parameters(start))
         values = flatten(params)[catalogue.free] + 0 * fitted.estimate.values
-        return Estimate(values, np.abs(flatten(step)[catalogue.free]), status)
+        root = None
+        if model.design is not fitted.model.design and is_converged(status):
+            root = driver.local_model(sample, params).root()[catalogue.free]
+        return Estimate(values, np.abs(flatten(step)[catalogue.free]), status, root=root)
 
     def local(self, fitted: Fitted) -> LocalModel:
         near, free = _near(fitted), fitted.prepared.catalogue.free
