@@ -140,6 +140,10 @@ def means(fit, make):
     )
 
 
+def loglik_by_row(fit, make):
+    assert_allclose(fit.loglik_by_row().sum(), fit.loglik, rtol=1e-9)
+
+
 def quantile_residuals(fit, make):
     residuals = fit.residuals("quantile")
     # The Poisson fits are to overdispersed counts.
@@ -256,6 +260,7 @@ FUNCTIONS = {
     "Prediction intervals": prediction_interval,
     "`marginal_effects`": effects,
     "`marginal_means`": means,
+    "`loglik_by_row`, `loglik_function`": loglik_by_row,
     "Quantile residuals": quantile_residuals,
     "`simulate`": simulate,
     "Sandwiches": sandwich,

@@ -23,7 +23,7 @@ LAYERS = [
     {"inference"},
     {"diagnostics"},
     {"plots"},
-    {"reporting"},
+    {"reporting", "sklearn"},
 ]
 HEIGHT = {part: k for k, layer in enumerate(LAYERS) for part in layer}
 MODULES = {
@@ -100,6 +100,6 @@ tables = fit.coef, fit.fitted, fit.vcov("HC0"), jg.influence(fit).dfbetas
 assert all(table.to_numpy().dtype == "float64" for table in tables)
 assert abs((fit.fitted - jg.datasets.load("patents")["patents"]).sum()) < 1e-9
 assert not jax.config.jax_enable_x64 and jax.numpy.ones(1).dtype == "float32"
-assert not {"matplotlib", "optax", "scipy.stats"} & set(sys.modules)
+assert not {"matplotlib", "optax", "scipy.stats", "sklearn"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-W", "error", "-c", script], check=True, cwd=PACKAGE.parent)

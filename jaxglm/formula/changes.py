@@ -18,7 +18,8 @@ from jaxglm.formula.messages import describe_values, unknown_column
 from jaxglm.formula.rates import rates
 from jaxglm.formula.table import Rows, Table
 
-OFFSET = "offset"
+#: Before a predictor's role, this makes the role of its offset.
+OFFSET = "offset "
 
 
 class Patch(NamedTuple):
@@ -35,9 +36,12 @@ class Variables:
 
     def __init__(self, frame: ModelFrame) -> None:
         self.frame, self.predictors = frame, {"": frame.predictor, **frame.extra_predictors}
-        self.offsets = [Factor(variable) for variable in frame.offset_variables]
-        self.factors = [f for own in self.predictors.values() for f in own.factors] + self.offsets
-        self.names = self.of([*self.predictors, OFFSET])
+        self.offsets = {
+            Factor(v): OFFSET + role for role, own in frame.offset_variables.items() for v in own
+        }
+        self.factors = [f for own in self.predictors.values() for f in own.factors]
+        self.factors += self.offsets
+        self.names = self.of([*self.predictors, *self.offsets.values()])
         self.known, self.levels = functools.cache(self._known), functools.cache(self._levels)
 
     def of(self, roles: Iterable[str | None]) -> list[str]:
@@ -45,7 +49,9 @@ class Variables:
         roles = set(roles)
         terms = [own.term_variables for role, own in self.predictors.items() if role in roles]
         names = [name for each in terms for term in each.values() for name in term]
-        names += [name for f in self.offsets if OFFSET in roles for name in f.variable.columns]
+        names += [
+            c for f, role in self.offsets.items() if role in roles for c in f.variable.columns
+        ]
         return list(dict.fromkeys(names))
 
     def checked(self, given: Any, argument: str) -> list[str]:
@@ -122,6 +128,10 @@ class Variables:
         return numbers.tolist()
 
 
+def offset_patches(offsets: Mapping[str, np.ndarray]) -> list[Patch]:
+    return [Patch(OFFSET + role, [0], Design(own[:, None])) for role, own in offsets.items()]
+
+
 def as_names(given: Any, argument: str) -> list[str]:
     names = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
     if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
@@ -182,8 +192,8 @@ class Scene:
         def values(factor: Factor) -> np.ndarray:
             return given[factor] if factor in given else self._values(factor)
 
-        offsets = [f for f in factors if f in self.variables.offsets]
-        patches = [Patch(OFFSET, [0], Design(values(factor))) for factor in offsets]
+        offsets = self.variables.offsets
+        patches = [Patch(offsets[f], [0], Design(values(f))) for f in factors if f in offsets]
         for role, predictor in self.variables.predictors.items():
             layout: Any = predictor.layout
             holds = [any(f in factors for f, _ in block.parts) for block in layout.blocks]

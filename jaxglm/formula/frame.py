@@ -76,8 +76,9 @@ class ModelFrame:
         return bool(self._offsets) or "offset" in self.arguments
 
     @property
-    def offset_variables(self) -> tuple[Variable, ...]:
-        return self._offsets
+    def offset_variables(self) -> dict[str, tuple[Variable, ...]]:
+        """Those of each formula, by role. The main one has the empty role."""
+        return {"": self._offsets, **self._extra_offsets}
 
     @functools.cached_property
     def data(self) -> pd.DataFrame:
@@ -157,6 +158,11 @@ class ModelFrame:
             self._left, self.predictor, extra, offsets, arguments, data, offset, weights
         )
         return dataclasses.replace(rows, _fitted=self._data)
+
+    def without_offsets(self) -> "ModelFrame":
+        """A frame whose `new_rows` need only the variables of the terms."""
+        arguments = {role: given for role, given in self.arguments.items() if role != "offset"}
+        return dataclasses.replace(self, arguments=arguments, _offsets=(), _extra_offsets={})
 
     def with_terms(self, terms: Iterable[Term] = ()) -> "ModelFrame":
         """Other terms, such as some of ``predictor.parsed``, with the same intercept and offset."""

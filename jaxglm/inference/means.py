@@ -176,9 +176,8 @@ def marginal_means(
     grid = _Grid(fitted, known, known.chosen(at), names + by, weights)
     patches, count = grid.averaged(), len(grid.keys)
 
-    surface = Surface(
-        fitted, "latent" if fitted.can("components") or family.predicts_mean else "link"
-    )
+    is_mean = fitted.can("components") or family.predicts_mean
+    surface = Surface(fitted, "latent" if is_mean else "link")
     inputs = surface.linear(patches, count, whole=True)
     values, slopes = surface.derivatives(inputs, Setting(1.0, 0.0, 0.0), 1)
     eta, root = values.T.ravel(), surface.gradients(patches, slopes) @ surface.root
@@ -210,7 +209,11 @@ class _Grid:
         self, fitted: Fitted, known: Variables, at: dict[str, Any], targets: list[str], weights: str
     ) -> None:
         self.frame, self.targets, self.weights = fitted.frame, targets, weights
-        self.offsets = [f for f in known.offsets if {*at, *targets} & set(f.variable.columns)]
+        self.offsets = {
+            f: role
+            for f, role in known.offsets.items()
+            if {*at, *targets} & set(f.variable.columns)
+        }
         self.values, data = {}, self.frame.data.loc[self.frame.used, known.names]
         counted = []
         self.shown = known.of(known.predictors) + [
@@ -259,17 +262,21 @@ class _Grid:
         records = [record for part in self.parts for record in part.to_dict("records")]
         table = pd.DataFrame([first | record for record in [{}, *records]])
         # An offset stands at its own mean, unless the caller has set one of its variables.
-        own = Table(frame.data).rows(frame.used)
-        held = self._mean(frame.offset - sum(f.encode(own)[:, 0] for f in self.offsets))
+        own, offsets = Table(frame.data).rows(frame.used), {"": frame.offset, **frame.extra_offsets}
+        held = {OFFSET + role: self._mean(offset) for role, offset in offsets.items()}
+        for factor, role in self.offsets.items():
+            held[role] -= self._mean(factor.encode(own)[:, 0])
         means: dict[str, list[np.ndarray]] = {}
         for key in self.keys:
             point = dict(zip(self.targets, key, strict=True))
             table[self.targets] = pd.DataFrame([point] * len(table))
             rows = frame.new_rows(table, 0.0 if "offset" in frame.arguments else None, 1.0)
-            here = Table(table).rows()
-            offset = sum((f.encode(here) for f in self.offsets), np.full((len(table), 1), held))
+            moved = {role: np.full((len(table), 1), mean) for role, mean in held.items()}
+            for factor, role in self.offsets.items():
+                moved[role] += factor.encode(Table(table).rows())
             shares = np.hstack([1 - len(self.parts), *(self._shares(p, point) for p in self.parts)])
-            designs = {"": rows.design, **rows.extra_designs, OFFSET: Design(offset)}
+            designs = {role: Design(offset) for role, offset in moved.items()}
+            designs |= {"": rows.design, **rows.extra_designs}
             for role, design in designs.items():
                 means.setdefault(role, []).append(design.rmatvec(shares.astype(float)))
         return [Patch(role, slice(None), Design(np.array(own))) for role, own in means.items()]

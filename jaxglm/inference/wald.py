@@ -1,28 +1,25 @@
-"""Wald tests of linear hypotheses."""
+"""Wald tests of linear and nonlinear hypotheses."""
 
 import re
 from collections.abc import Sequence
 from itertools import permutations
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxglm._checks import listing
-from jaxglm._runtime import double_precision
+from jaxglm._runtime import double_precision, explained_tracing
+from jaxglm.engine.kernel import on_arrays
 from jaxglm.errors import FitWarning, InputError, warn
 from jaxglm.inference import hypotheses
 from jaxglm.inference.hypotheses import Hypothesis
 from jaxglm.inference.result import HypothesisTest, check_test, upper_tail, uses_f
 from jaxglm.results.fit import Fit, fitted_of
 from jaxglm.results.fitted import Fitted
-
-_RANGES = {
-    "dispersion": (0, np.inf),
-    "intercept_sd": (0, np.inf),
-    "proportion": (0, 1),
-    "mass": (0, 1),
-}
+from jaxglm.results.loglik import ranges_of
 
 
 @double_precision
@@ -33,12 +30,14 @@ def wald_test(
 
     Parameters
     ----------
-    hypothesis : str, list of str, or matrix
+    hypothesis : str, list of str, matrix or function
         Equations in the names of coefficients and family parameters, such as
         ``"a = b, 2 * c + d = 1"``. One without ``=`` is set to 0, and the name of a term sets all
         its coefficients to 0. Or R: an array of shape (q, p), or a DataFrame or dict by name.
+        Or a JAX function g, such as ``lambda b: b["x"] / b["z"]``, to test g(θ) = r by the delta
+        method. It gets the estimates as a dict by name, which also takes positions.
     value : number or (q,) array, optional
-        r for a matrix; 0 by default.
+        r for a matrix or a function; 0 by default.
     test : {"chi-square", "F"}, optional
         By default F where the coefficients have t tests, else chi-square.
 
@@ -49,6 +48,8 @@ def wald_test(
         `estimate`, `se` and hypothesised `value` of each row of R θ.
     """
     fitted = fitted_of(fit, "wald")
+    if callable(hypothesis):
+        return _nonlinear_test(fitted, hypothesis, value, check_test(test))
     return _test(fitted, _read(fitted, hypothesis, value, list(fitted.estimates.index)), test)
 
 
@@ -64,13 +65,56 @@ def _test(fit: Fitted, hypothesis: Hypothesis, test: str | None) -> HypothesisTe
     matrix, values, notes = _estimable(fit, hypothesis, names)
     used = np.asarray(matrix.any(axis=0))
     estimates = matrix[:, used] @ fit.estimates.to_numpy()[used]
-    # A root still tells nearly collinear columns apart where the covariance does not.
-    root = fit.root[used]
     labels = [hypotheses.describe(row, names) for row in matrix]
-    se = np.linalg.norm(matrix[:, used] @ root, axis=1)
+    table = pd.DataFrame({"estimate": estimates, "value": values}, labels)
+    return _result(fit, table, matrix, _independent_rows(matrix[:, used], values), notes, test)
 
-    rows = _independent_rows(matrix[:, used], values)
-    chi2 = _squared_distance((estimates - values)[rows], matrix[rows][:, used] @ root)
+
+class _Named(dict[Any, Any]):
+    """Estimates by name or by position."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return jnp.stack(list(self.values()))[np.arange(len(self))[key]]
+        if key not in self:
+            raise InputError(f"There is no estimate {key!r}. There are {listing(list(self), 30)}.")
+        return super().__getitem__(key)
+
+
+def _nonlinear_test(fit: Fitted, function: Any, value: Any, test: str | None) -> HypothesisTest:
+    names = list(fit.estimates.index)
+    if len(set(names)) < len(names):
+        raise InputError("A column has the name of a parameter. Rename the column.")
+
+    def flat(theta: Any) -> Any:
+        return jnp.ravel(jnp.asarray(function(_Named(zip(names, theta, strict=True))), float))
+
+    with explained_tracing("The hypothesis"):
+        at = np.nan_to_num(fit.estimates.to_numpy())
+        estimates, matrix = on_arrays(lambda theta: (flat(theta), jax.jacfwd(flat)(theta)), at)
+    regular = np.isfinite(estimates) & np.isfinite(matrix).all(axis=1) & matrix.any(axis=1)
+    if not (regular.all() and regular.size):
+        raise InputError(
+            "The function and its gradient must be finite at the estimates, and the gradient not "
+            "0. Write the hypothesis in another form, and keep aliased columns out of it."
+        )
+    values = hypotheses.from_matrix(matrix, value, names, fit.n_coef).values
+    _check_known(fit, matrix, names)
+    rows = _independent_rows(matrix[:, matrix.any(axis=0)], values - estimates)
+    labels = ["g"] if len(values) == 1 else [f"g[{k}]" for k in range(len(values))]
+    table = pd.DataFrame({"estimate": estimates, "value": values}, labels)
+    return _result(fit, table, matrix, rows, [], test)
+
+
+def _result(
+    fit: Fitted, table: Any, matrix: np.ndarray, rows: list[int], notes: list[str], test: str | None
+) -> HypothesisTest:
+    """The test of the independent `rows` of a table of estimates, whose gradients are `matrix`."""
+    # A root still tells nearly collinear columns apart where the covariance does not.
+    used = np.asarray(matrix.any(axis=0))
+    root, gaps = matrix[:, used] @ fit.root[used], (table["estimate"] - table["value"]).to_numpy()
+    table.insert(1, "se", np.linalg.norm(root, axis=1))
+    chi2 = _squared_distance(gaps[rows], root[rows])
     df, as_f = len(rows), uses_f(test, fit.df_tests)
     if not fit.converged:
         notes.append(f"The fit did not converge ({fit.status}), so this test is not reliable.")
@@ -79,11 +123,11 @@ def _test(fit: Fitted, hypothesis: Hypothesis, test: str | None) -> HypothesisTe
         "Wald test",
         chi2 / df if as_f else chi2,
         upper_tail(chi2, df, fit.df_tests if as_f else np.inf),
-        null=", ".join(f"{label} = {v:g}" for label, v in zip(labels, values, strict=True)),
+        null=", ".join(f"{label} = {v:g}" for label, v in table["value"].items()),
         distribution="F" if as_f else "chi-square",
         df=(df, fit.df_tests) if as_f else df,
         details={"Covariance": str(fit.cov)} if fit.is_plain_glm or fit.cov.is_sandwich else {},
-        table=pd.DataFrame({"estimate": estimates, "se": se, "value": values}, labels),
+        table=table,
         notes=notes,
     )
 
@@ -136,14 +180,8 @@ def _estimable(
             )
         matrix, values = matrix[~touched], values[~touched]
         notes.append(f"Aliased columns are not part of the test: {which}.")
-    unknown = matrix.any(axis=0) & ~np.isfinite(np.diag(fit.covariance))
-    if unknown.any():
-        which = listing([names[j] for j in np.flatnonzero(unknown).tolist()])
-        raise InputError(
-            f"There is no standard error for {which}"
-            "; the fit's summary says why. Compare nested fits with anova instead."
-        )
-    bounds = _RANGES | {p.name: (p.lower, p.upper) for p in fit.family.parameters}
+    _check_known(fit, matrix, names)
+    bounds = ranges_of(fit.family)
     for row, value in zip(matrix, values, strict=True):
         j, *others = np.flatnonzero(row).tolist()
         lower, upper = bounds.get(_without_component(names[j]), (-np.inf, np.inf))
@@ -153,6 +191,16 @@ def _estimable(
                 "test does not hold. Pass the fits with and without this constraint to anova."
             )
     return matrix, values, notes
+
+
+def _check_known(fit: Fitted, matrix: np.ndarray, names: Sequence[str]) -> None:
+    unknown = matrix.any(axis=0) & ~np.isfinite(np.diag(fit.covariance))
+    if unknown.any():
+        which = listing([names[j] for j in np.flatnonzero(unknown).tolist()])
+        raise InputError(
+            f"There is no standard error for {which}"
+            "; the fit's summary says why. Compare nested fits with anova instead."
+        )
 
 
 def _independent_rows(matrix: np.ndarray, values: np.ndarray) -> list[int]:

@@ -105,10 +105,9 @@ class Deviance(Method):
     def loglik(self, fitted: Fitted) -> float:
         if not fitted.family.has_likelihood:
             return np.nan
-        if (phi := fitted.require_glm().ml_dispersion) == 0:
+        if fitted.require_glm().ml_dispersion == 0:
             return np.inf
-        law = replace(fitted.law, family=_with_dispersion(fitted.family, phi))
-        return float(fitted.model.copies @ law.log_cells(fitted.bounds)[:, 0])
+        return float(fitted.model.frequencies @ self.unit_logliks(fitted, fitted.estimate.values))
 
     def eql(self, fitted: Fitted) -> float:
         return np.nan if fitted.family.has_likelihood else self.eql_and_dispersion(fitted)[0]

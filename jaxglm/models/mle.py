@@ -156,6 +156,13 @@ class AnyRows(Likelihood):
         objective = jax.device_put(fitted.prepared)
         return -map_chunks(lambda part: row_likelihood.losses(objective, part), (estimates,), 32)
 
+    def unit_logliks(self, fitted: Fitted, values: np.ndarray) -> np.ndarray:
+        return fetch(row_likelihood.row_scores(fitted.prepared, values))[0][: fitted.model.n]
+
+    def traced_loglik(self, fitted: Fitted) -> Callable[[Any], Any]:
+        by_row, copies = jax.vmap(self.log_prob.at, (None, 0)), fitted.model.frequencies
+        return lambda theta: (copies * by_row(theta, self.data)).sum()
+
     def scores(self, fitted: Fitted) -> np.ndarray:
         model, estimate = fitted.model, fitted.estimate
         scores = fetch(row_likelihood.row_scores(fitted.prepared, estimate.values))[1][: model.n]

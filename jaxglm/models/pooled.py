@@ -15,10 +15,6 @@ class Pooled(Likelihood):
 
     default_residuals = "quantile"
 
-    def unit_logliks(self, fitted: Fitted, values: np.ndarray) -> np.ndarray:
-        """The log-likelihood of one copy of each unit at these estimates."""
-        raise NotImplementedError
-
     def loglik_at(self, fitted: Fitted, estimates: np.ndarray) -> np.ndarray:
         copies = fitted.model.unit_copies
         return np.array([copies @ self.unit_logliks(fitted, values) for values in estimates])

@@ -78,7 +78,7 @@ class StreamedFit(Result):
         names, p = self.coef.index, self._fitted.n_coef
         return pd.DataFrame(self._fitted.covariance[:p, :p], names, names, copy=True)
 
-    def summary(self) -> Summary:
+    def _summary(self) -> Summary:
         missing = self._fitted.missing
         facts = {
             "Family": f"{self.family.name}, {self.family.link.name} link",

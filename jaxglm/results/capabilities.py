@@ -11,6 +11,8 @@ Capability = Literal[
     "response",
     #: A whole distribution for each row: tails, draws and a likelihood.
     "distribution",
+    #: A log-likelihood that is a sum over rows or groups.
+    "likelihood",
     "prediction interval",
     "wald",
     "likelihood ratio",
@@ -58,6 +60,7 @@ _REFUSALS: dict[str, dict[Capability, str]] = {
         ),
     },
     "robust": {
+        "likelihood": _NO_LIKELIHOOD,
         "likelihood ratio": _NO_LIKELIHOOD,
         "maximum": _NO_LIKELIHOOD,
         "information": (
@@ -96,6 +99,10 @@ _REFUSALS: dict[str, dict[Capability, str]] = {
         ),
     },
     "correlated": {
+        "likelihood": (
+            "The likelihood of correlated errors is not a sum over rows. Use `loglik` and "
+            "jaxglm.profile, or write it for jaxglm.mle with a group as the row."
+        ),
         "independent rows": (
             "Rows with correlated errors cannot be repeated or reweighted one by one. Resample "
             "whole groups, or use the parametric bootstrap."

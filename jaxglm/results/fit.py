@@ -1,12 +1,14 @@
 """The result of fitting any model. Subclasses add extras, and override no function of a fit."""
 
+import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxglm._checks import check_choice
+from jaxglm._checks import check_choice, check_memory
 from jaxglm._runtime import double_precision
 from jaxglm.engine.status import Status
 from jaxglm.errors import FitWarning, InputError, warn
@@ -14,10 +16,12 @@ from jaxglm.families import Family
 from jaxglm.results.capabilities import Capability
 from jaxglm.results.censoring import censor, describe_bounds, limits_of
 from jaxglm.results.covariance import Covariance
-from jaxglm.results.estimates import Estimates, critical_value
+from jaxglm.results.estimates import Estimates, critical_value, wald_table
 from jaxglm.results.fitted import Fitted
+from jaxglm.results.loglik import check_likelihood, loglik_function
 from jaxglm.results.parameters import parts_of
 from jaxglm.results.quantity import LIMITED
+from jaxglm.results.ratios import ratio_name, with_ratios
 from jaxglm.results.residuals import residuals_of
 from jaxglm.results.rows import Request
 from jaxglm.results.summary import Summary, number
@@ -81,18 +85,49 @@ class Result:
         """The estimated parameters other than the coefficients, with their standard errors."""
         return self._fitted.parameter_table()
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals for the coefficients. `jaxglm.profile` gives likelihood intervals."""
-        fitted = self._fitted
+    def conf_int(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Wald intervals for the coefficients. `jaxglm.profile` gives likelihood intervals.
+
+        With `exponentiate` they are for odds, rate or time ratios, as ``columns.name`` says.
+        """
+        fitted, name = self._fitted, ratio_name(self._fitted, exponentiate)
         fitted.require("wald")
-        margin = critical_value(level, fitted.df_tests) * fitted.se
+        table = wald_table(fitted.estimates, fitted.se, fitted.df_tests, level)
         for doubt in fitted.method.wald_doubts(fitted):
             warn(doubt, FitWarning)
-        ends = {"lower": fitted.estimates - margin, "upper": fitted.estimates + margin}
-        return pd.DataFrame(ends).iloc[: fitted.n_coef]
+        ends = table[["lower", "upper"]].iloc[: fitted.n_coef]
+        with np.errstate(over="ignore"):
+            return ends if name is None else np.exp(ends).rename_axis(columns=name)
 
-    def summary(self) -> Summary:
+    @double_precision
+    def summary(self, *, exponentiate: bool = False) -> Summary:
+        """The estimates, their tests and the fit's statistics, to print or to convert.
+
+        With `exponentiate` the coefficients become odds, rate or time ratios, as suits the link.
+        """
+        name = ratio_name(self._fitted, exponentiate)
+        return with_ratios(self._summary(), name)
+
+    def _summary(self) -> Summary:
         raise NotImplementedError
+
+    # What the package maketables looks for.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        """The coefficients of every formula. A ridge fit has NaN for its tests."""
+        fitted, names = self._fitted, ["b", "se", "t", "p", "ci95l", "ci95u"]
+        table = wald_table(fitted.estimates, fitted.se, fitted.df_tests, 0.95)
+        table.columns = names
+        if not fitted.can("wald"):
+            table[names[2:]] = np.nan
+        return table[[k < fitted.n_coef or ": " in name for k, name in enumerate(table.index)]]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        name = {"N": "nobs", "ll": "loglik"}.get(key, key)
+        known = name in ("nobs", "loglik", "aic", "bic", "deviance", "null_deviance", "df_resid")
+        value = getattr(self, name, np.nan) if known else np.nan
+        return None if np.isnan(value) else value
 
 
 class Fit(Result):
@@ -263,8 +298,64 @@ class Fit(Result):
         return frame.expand(draws, columns=range(draws.shape[1]))
 
     @double_precision
-    def summary(self) -> Summary:
-        """The estimates, their tests and the fit's statistics, for a terminal or a notebook."""
+    def design_matrix(self, data: Any = None, *, parameter: str | None = None) -> pd.DataFrame:
+        """The design of new rows, or of the fit's own, with the levels and knots of the fit.
+
+        `parameter` names another formula of the model, such as "dispersion" or "membership".
+        """
+        fitted, frame = self._fitted, self._fitted.frame
+        fitted.require("response")
+        roles = {None: ""} | {role.removesuffix("_formula"): role for role in frame.extra_formulas}
+        check_choice("parameter", parameter, list(roles))
+        role, predictor = roles[parameter], frame.extra_predictors.get(roles[parameter])
+        source: Any = frame
+        designs = fitted.rows().designs
+        if data is not None:
+            source = frame.without_offsets().new_rows(data, weights=1.0, extras=bool(role))
+            designs = {"": source.design, **source.extra_designs}
+        size = 16 * math.prod(designs[role].shape)
+        check_memory("The design matrix", size, "Ask for some rows at a time.")
+        columns = list((predictor or frame.predictor).columns)
+        return source.expand(np.array(designs[role].to_numpy()), columns=columns)
+
+    @double_precision
+    def loglik_by_row(self) -> pd.Series:
+        """The terms that add up to `loglik`, indexed like the data. A row's includes its frequency.
+
+        Where the model has groups, there is a term for each group instead.
+        """
+        fitted, frame = self._fitted, self._fitted.frame
+        check_likelihood(fitted)
+        terms = fitted.model.unit_copies * fitted.method.unit_logliks(
+            fitted, fitted.estimate.values
+        )
+        if fitted.model.groups is None:
+            return frame.expand(terms, name="loglik")
+        labels = pd.factorize(frame.extra_columns["group"], sort=True)[1]
+        return pd.Series(terms, pd.Index(labels, name="group"), name="loglik")
+
+    @double_precision
+    def loglik_function(self) -> tuple[Callable[[Any], Any], pd.Series]:
+        """The log-likelihood as a pure JAX function of a vector, and that vector's estimate.
+
+        The vector holds the coefficients and then the other parameters, each on its own scale.
+        Outside their ranges the function is −∞. It has no penalty, and computes in the precision
+        that JAX is set to when it is called.
+        """
+        return loglik_function(self._fitted)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._fitted.frame.response.name if self._fitted.can("response") else "log_prob"
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"] if np.isnan(self.loglik) else ["N", "ll", "aic"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return str(self._fitted.cov) if key == "se_type" else super().__maketables_stat__(key)
+
+    def _summary(self) -> Summary:
         fitted, method = self._fitted, self._fitted.method
         facts = _facts(fitted) if fitted.can("response") else {}
         facts |= {"Standard errors": str(fitted.cov)}

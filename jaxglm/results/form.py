@@ -19,7 +19,7 @@ from jaxglm.families.base import DISPERSION
 class Input(NamedTuple):
     """The design of this role times the estimates at these positions; for None, one estimate.
 
-    The main predictor has the role "", and includes the offset.
+    The main predictor has the role "". Each predictor includes its offset.
     """
 
     role: str | None

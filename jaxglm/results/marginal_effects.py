@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglm._checks import listing
-from jaxglm.engine.design import Design
 from jaxglm.errors import AliasingWarning, DataWarning, warn
-from jaxglm.formula.changes import OFFSET, Patch, Scene, Variables
+from jaxglm.formula.changes import Patch, Scene, Variables, offset_patches
 from jaxglm.formula.table import Table, snapshot
 from jaxglm.results.quantity import Setting
 from jaxglm.results.rows import Rows
@@ -106,8 +105,8 @@ class Effects:
         scene, moved = Scene(self.variables, self.table.rows().take(self.positions[some])).setting(
             at
         )
-        designs = self.rows.designs | {OFFSET: Design(self.rows.offset[:, None])}
-        here = [Patch(role, slice(None), own.take(some)) for role, own in designs.items()] + moved
+        here = [Patch(role, slice(None), own.take(some)) for role, own in self.rows.designs.items()]
+        here += offset_patches({role: own[some] for role, own in self.rows.offsets.items()}) + moved
         inputs, unknown = surface.linear(here, n, whole=True), surface.undetermined(here, n)
         local: list[np.ndarray] = []
 

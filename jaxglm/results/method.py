@@ -1,6 +1,7 @@
 """What a kind of model supplies, so that every function of a fit works on it."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxglm.results.covariance import Covariance, Spread
 from jaxglm.results.form import Form, single_form
 from jaxglm.results.glm import GLM
 from jaxglm.results.law import Law
+from jaxglm.results.loglik import traced_from_form
 from jaxglm.results.notes import Note
 from jaxglm.results.rows import Prediction, Request, Rows
 
@@ -124,6 +126,19 @@ class Method:
     def loglik_at(self, fitted: Any, estimates: np.ndarray) -> np.ndarray:
         """The log-likelihood of all rows at each row of the (m, P) array `estimates`."""
         return np.full(len(estimates), np.nan)
+
+    def unit_logliks(self, fitted: Any, values: np.ndarray) -> np.ndarray:
+        """The log-likelihood of one copy of each independent unit at these estimates."""
+        law = self.law(fitted, fitted.rows(), values)
+        if fitted.glm is not None and fitted.requested.dispersion is None:
+            law = replace(
+                law, family=law.family.with_values({"dispersion": fitted.glm.ml_dispersion})
+            )
+        return fitted.model.weights.multipliers * law.log_cells(fitted.bounds)[:, 0]
+
+    def traced_loglik(self, fitted: Any) -> Callable[[Any], Any]:
+        """The log-likelihood as a JAX function of `loglik.parameters_of` the fit."""
+        return traced_from_form(fitted)
 
     def null_deviance(self, fitted: Any) -> float:
         null = fitted.with_frame(fitted.frame.with_terms())

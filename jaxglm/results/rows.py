@@ -61,6 +61,10 @@ class Rows(NamedTuple):
         """Every predictor's, by role. The main one has the empty role."""
         return {"": self.design, **self.predictors}
 
+    @property
+    def offsets(self) -> dict[str, np.ndarray]:
+        return {"": self.offset, **self.source.extra_offsets}
+
     def check_weights(self, frame: ModelFrame) -> None:
         """Call this before a result that depends on the rows' precisions or trials."""
         if self.assumed and frame.response.trials is not None:

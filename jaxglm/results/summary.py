@@ -1,4 +1,4 @@
-"""A summary of a fit, as text for the terminal and as HTML for notebooks."""
+"""A summary of a fit, for the terminal, for notebooks and for papers."""
 
 import textwrap
 from collections.abc import Sequence
@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from jaxglm.results import markup
 
 _WIDTH = 88
 
@@ -47,6 +49,34 @@ class Summary:
         parts += [textwrap.fill(f"Note: {n}", _WIDTH, subsequent_indent="  ") for n in self.notes]
         return "\n\n".join(part for part in parts if part)
 
+    def to_frame(self) -> pd.DataFrame:
+        """All tables, stacked, at full precision. The column `table` has the captions."""
+        parts = [table.assign(table=caption) for caption, table in self.tables.items()]
+        frame = pd.concat(parts) if parts else pd.DataFrame(columns=["table"])
+        return frame[[*frame.columns.drop("table"), "table"]]
+
+    def to_markdown(self) -> str:
+        """The summary with pipe tables. Names and levels are escaped."""
+
+        def pairs(items: dict[str, str]) -> str:
+            return "\n".join(f"- {markup.markdown(f'{k}: {v}')}" for k, v in items.items())
+
+        parts = [f"**{markup.markdown(self.title)}**", pairs(self.facts)]
+        parts += [markup.markdown_table(_lines(*each)) for each in self.tables.items()]
+        parts += [pairs(self.statistics), *(markup.markdown(f"Note: {n}") for n in self.notes)]
+        return "\n\n".join(filter(None, parts)) + "\n"
+
+    def to_latex(self) -> str:
+        """The summary as paragraphs and `tabular`s, which need no package. Text is escaped."""
+
+        def pairs(items: dict[str, str]) -> str:
+            return markup.latex_table(list(items.items()), "l") if items else ""
+
+        parts = [rf"\textbf{{{markup.latex(self.title)}}}", pairs(self.facts)]
+        parts += [markup.latex_table(_lines(*each)) for each in self.tables.items()]
+        parts += [pairs(self.statistics), *(markup.latex(f"Note: {n}") for n in self.notes)]
+        return "\n\n\\medskip\n".join(f"\\noindent {part}" for part in parts if part) + "\n"
+
     def _repr_html_(self) -> str:
         def pairs(items: dict[str, str]) -> str:
             cell = '<{0} style="text-align:left">{1}</{0}>'.format
@@ -82,9 +112,13 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(cells, index=table.index.map(str).rename(None))
 
 
-def _text_table(caption: str, table: pd.DataFrame) -> str:
+def _lines(caption: str, table: pd.DataFrame) -> list[Any]:
     cells = _formatted(table)
-    lines = [[caption, *map(str, cells.columns)], *cells.itertuples()]
+    return [[caption, *map(str, cells.columns)], *cells.itertuples()]
+
+
+def _text_table(caption: str, table: pd.DataFrame) -> str:
+    lines = _lines(caption, table)
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     return "\n".join(
         "  ".join([label.ljust(first), *map(str.rjust, rest, widths)]) for label, *rest in lines

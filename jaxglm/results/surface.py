@@ -36,11 +36,6 @@ class Surface:
         self.fitted, self.kind = fitted, "median" if alone and mean else kind
         self.inputs, self.cells = main_form(fitted) if alone else fitted.method.form(fitted)
         self.roles = {role for role, _ in self.inputs}
-        if self.roles & fitted.frame.extra_offsets.keys():
-            raise InputError(
-                "Only the main formula may have an offset here. Make the other one a term, or "
-                "average what predict gives."
-            )
         self.values, self.root = np.nan_to_num(fitted.estimate.values), fitted.root
         self._shift = np.zeros(len(self.inputs))
         if fitted.glm is not None and not alone:
@@ -75,7 +70,7 @@ class Surface:
             for patch in patches:
                 if patch.role == role:
                     row += patch.design.matvec(patch.sign * values[patch.columns])
-                elif patch.role == OFFSET and role == "":
+                elif role is not None and patch.role == OFFSET + role:
                     row += patch.sign * patch.design.numeric[:, 0]
         return total
 

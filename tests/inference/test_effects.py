@@ -85,10 +85,16 @@ def split(data):
     [
         lambda: jg.mixture("y ~ x + b", split(DATA), membership="~ x", starts=3),
         lambda: jg.mixture("y ~ x + b", split(DATA), varying="~ 1", starts=3),
+        lambda: jg.glm(
+            "I(count * (cluster > 6)) ~ x",
+            DATA,
+            jg.ZeroInflated("poisson"),
+            formulas={"zero": "~ b + offset(log(x))"},
+        ),
         lambda: jg.random_intercept("count ~ x * b", DATA, "poisson", group="cluster"),
     ],
 )
-def test_errors_of_pooled_models_equal_differences_of_their_law(make):
+def test_errors_of_joint_models_equal_differences_of_their_law(make):
     fitted = fitted_of(fit := make())
 
     def effects(values):

@@ -88,6 +88,14 @@ def test_an_exposure_can_be_set():
     )
 
 
+def test_means_reach_every_formula_and_offset():
+    options = {"family": jg.ZeroInflated("poisson"), "formulas": {"zero": "~ x + offset(log(e))"}}
+    fit = jg.glm("I(count * (cluster > 6)) ~ b", DATA, **options)
+    grid = {"b": ["u", "v"], "x": DATA.x.mean(), "e": np.exp(np.log(DATA.e).mean())}
+    expected = fit.predict(grid, interval="confidence")
+    assert_allclose(jg.marginal_means(fit, "b").table[list(expected)], expected)
+
+
 def test_bad_arguments_are_explained():
     fit = jg.glm(*COUNTS)
     for call, message in [

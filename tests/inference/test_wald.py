@@ -127,3 +127,24 @@ def test_display_escapes_names(table):
 def test_bad_hypotheses(poisson_fit, hypothesis, value, message):
     with pytest.raises(jg.InputError, match=message):
         jg.wald_test(poisson_fit, hypothesis, value=value)
+
+
+def test_a_nonlinear_hypothesis_follows_the_delta_method():
+    fit = jg.glm("art ~ kid5 + ment", jg.datasets.load("biochemists"), "poisson", cov="HC1")
+    (_, a, b), covariance = fit.coef, fit.vcov().to_numpy()
+    gradient = np.array([0, 1 / b, -a / b**2])
+    se = np.sqrt(gradient @ covariance @ gradient)
+    for function in (lambda t: t["kid5"] / t["ment"], lambda t: [t[1] / t[-1]] * 2):
+        test = jg.wald_test(fit, function, value=-3)
+        np.testing.assert_allclose(test.table.iloc[0], [a / b, se, -3])
+        assert (test.statistic, test.df) == (pytest.approx(((a / b + 3) / se) ** 2), 1)
+    joint = jg.wald_test(fit, lambda t: t[1:], value=[0, 0.02])
+    assert joint.statistic == pytest.approx(jg.wald_test(fit, "kid5, ment = 0.02").statistic)
+    for function, message in [
+        (lambda t: t["kids"], "no estimate 'kids'"),
+        (lambda t: np.exp(t["ment"]), "cannot be traced"),
+        (lambda t: t["kid5"] ** 0.5, "must be finite"),
+        (lambda t: 1.0, "gradient not 0"),
+    ]:
+        with pytest.raises(jg.InputError, match=message):
+            jg.wald_test(fit, function)

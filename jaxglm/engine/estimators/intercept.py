@@ -1,12 +1,15 @@
 """Maximise the marginal likelihood of a model with a normal random intercept."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxglm._compile import staged
+from jaxglm._modes import tracing
 from jaxglm._pytree import replace
 from jaxglm.engine.censored import is_normal_in_predictor
 from jaxglm.engine.estimate import Estimate, LocalModel
@@ -60,6 +63,28 @@ class InterceptSearch(Search):
         theta: Any = self.to_theta(estimates)
         found = posterior(self._marginal(nodes), theta)
         return jax.tree.map(lambda a: a[..., : len(self.model.unit_copies)], fetch(found))
+
+    def traced_loglik(self) -> Callable[[Any], Any]:
+        """A JAX function of the estimates, whose first two derivatives are the objective's own."""
+        objective, size = self._marginal(self.nodes), self.p + len(self.parameter_names)
+        to_coef = self.to_theta(np.eye(size))[: self.p, : self.p]
+
+        def evaluated(theta: Any) -> Any:
+            with tracing():
+                return jax.tree.map(jnp.asarray, objective).evaluate(theta)
+
+        loss = jax.custom_jvp(lambda theta: evaluated(theta).value)
+        gradient = jax.custom_jvp(lambda theta: evaluated(theta).gradient)
+        loss.defjvps(lambda step, _, theta: gradient(theta) @ step)
+        gradient.defjvps(lambda step, _, theta: evaluated(theta).hessian @ step)
+
+        def loglik(estimates: Any) -> Any:
+            theta = estimates.at[: self.p].set(estimates[: self.p] @ to_coef)
+            if self._has_dispersion:
+                theta = theta.at[self.p].set(jnp.log(theta[self.p]))
+            return -loss(theta)
+
+        return loglik
 
     def _marginal(self, nodes: int) -> MarginalObjective:
         conditional = self.objective

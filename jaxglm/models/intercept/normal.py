@@ -1,5 +1,6 @@
 """A normal random intercept, integrated out by adaptive quadrature."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -87,6 +88,9 @@ class Normal(Intercepts):
 
     def unit_logliks(self, fitted: Fitted, values: np.ndarray) -> np.ndarray:
         return fitted.prepared.posterior(values, fitted.prepared.nodes).loglik
+
+    def traced_loglik(self, fitted: Fitted) -> Callable[[Any], Any]:
+        return fitted.prepared.traced_loglik()
 
     def draw_prior(self, fitted: Fitted, rng: np.random.Generator, size: int) -> np.ndarray:
         return fitted.estimate.values[-1] * rng.standard_normal(size)

@@ -1,0 +1,92 @@
+"""A fit's log-likelihood, by row and as a pure JAX function of its parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxglm._modes import tracing
+from jaxglm.errors import InputError
+from jaxglm.families.base import DISPERSION, Family
+from jaxglm.families.censoring import censored_log_prob
+from jaxglm.results.form import Cells
+
+
+def check_likelihood(fitted: Any) -> None:
+    if fitted.can("response"):
+        fitted.require("distribution")
+    fitted.require("likelihood")
+
+
+def ranges_of(family: Family) -> dict[str, tuple[float, float]]:
+    """The ends of every parameter other than a coefficient, by its name without a component."""
+    ranges = {"intercept_sd": (0.0, np.inf), "proportion": (0.0, 1.0), "mass": (0.0, 1.0)}
+    return ranges | {p.name: (p.lower, p.upper) for p in (DISPERSION, *family.parameters)}
+
+
+def parameters_of(fitted: Any) -> pd.Series:
+    """The estimates, with 0 for what is aliased, and then a GLM's φ by maximum likelihood."""
+    estimates = fitted.estimates.fillna(0.0)
+    if fitted.glm is None or not fitted.method.hidden_parameters(fitted):
+        return estimates
+    return pd.concat([estimates, pd.Series({"dispersion": fitted.glm.ml_dispersion})])
+
+
+def loglik_function(fitted: Any) -> tuple[Callable[[Any], Array], pd.Series]:
+    check_likelihood(fitted)
+    estimate, total = parameters_of(fitted), fitted.method.traced_loglik(fitted)
+    ranges = ranges_of(fitted.requested)
+    others = [name.partition("[")[0] for name in estimate.index[fitted.n_coef :]]
+    ends = [ranges.get(name, (-np.inf, np.inf)) for name in [None] * fitted.n_coef + others]
+    (lower, upper), inner = np.reshape(ends, (-1, 2)).T, estimate.to_numpy()
+
+    def loglik(parameters: Any) -> Array:
+        theta = jnp.asarray(parameters, float)
+        if theta.shape != inner.shape:
+            raise InputError(
+                f"The log-likelihood takes a vector of {len(inner)} parameters, not an array of "
+                f"shape {theta.shape}. Use jax.vmap for several."
+            )
+        with tracing():
+            outside = jnp.any((theta < lower) | (theta > upper))
+            return jnp.where(outside, -jnp.inf, total(jnp.where(outside, inner, theta)))
+
+    return loglik, estimate.rename("estimate")
+
+
+def traced_from_form(fitted: Any) -> Callable[[Array], Array]:
+    """For a model whose units are rows, or groups that share one of finitely many nodes."""
+    (inputs, cells), model, rows = fitted.method.form(fitted), fitted.model, fitted.rows()
+    bounds, groups, designs, offsets = model.bounds, model.groups, rows.designs, rows.offsets
+    censored, copies = not bounds.exact.all(), model.copies
+
+    def row(cells: Cells, at: Array, weights: Array, lower: Array, upper: Array) -> Any:
+        family, eta, masses = cells.at(at)
+        given = eta, family.dispersion, weights
+        if censored:
+            return censored_log_prob(family, lower, upper, *given), masses
+        return family.log_prob(lower, *given), masses
+
+    def total(theta: Array) -> Array:
+        columns = [
+            jnp.full(model.n, theta[own[0]])
+            if role is None
+            else jax.tree.map(jnp.asarray, designs[role]).matvec(theta[own]) + offsets.get(role, 0)
+            for role, own in inputs
+        ]
+        data = jnp.stack(columns, 1), model.weights.shape, bounds.lower, bounds.upper
+        logs, masses = jax.vmap(lambda *own: row(cells, *own))(*data)
+        if logs.ndim == 1:
+            return jnp.sum(copies * logs)
+        counts = copies
+        if groups is not None:
+            logs = jax.ops.segment_sum(copies[:, None] * logs, groups, int(groups.max()) + 1)
+            masses, counts = masses[np.unique(groups, return_index=True)[1]], 1.0
+        pooled = jax.nn.logsumexp(logs, 1, masses / masses.sum(1, keepdims=True))
+        return jnp.where(jnp.any(masses < -1e-12), -jnp.inf, jnp.sum(counts * pooled))
+
+    return total
