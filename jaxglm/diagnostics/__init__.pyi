@@ -1,5 +1,6 @@
 from .assumptions.collinearity import condition_indices as condition_indices
 from .assumptions.collinearity import condition_number as condition_number
+from .assumptions.collinearity import predictor_correlation as predictor_correlation
 from .assumptions.collinearity import vif as vif
 from .assumptions.counts import excess_zeros as excess_zeros
 from .assumptions.counts import overdispersion as overdispersion
@@ -7,6 +8,7 @@ from .assumptions.deleted import fvratio as fvratio
 from .assumptions.deleted import outlier_test as outlier_test
 from .assumptions.deleted import press as press
 from .assumptions.deleted import r_squared as r_squared
+from .assumptions.lack_of_fit import deviance_test as deviance_test
 from .assumptions.lack_of_fit import lack_of_fit as lack_of_fit
 from .assumptions.mean import curvature as curvature
 from .assumptions.mean import link_test as link_test

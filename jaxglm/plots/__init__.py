@@ -1,5 +1,7 @@
 """Single plots. Each draws on `ax`, or else on a new figure, and returns the axes.
 
+Only `lineup` needs a whole figure.
+
 The plots of a fit's residuals share these keywords:
 
 kind : {None, "response", "pearson", "deviance", "anscombe", "working", "quantile"}
@@ -7,6 +9,8 @@ kind : {None, "response", "pearson", "deviance", "anscombe", "working", "quantil
     otherwise randomized quantile residuals, which are standard normal if the model holds.
 simulations : int
     Data sets simulated under the fit, each with a grey smooth: 19, or 199 for an envelope.
+band : bool
+    In place of the grey smooths, the band that holds 95% of 199 at each point.
 resample : bool
     Simulate by resampling the residuals, as is always done for a quasi family.
 labels : int
@@ -23,14 +27,16 @@ from jaxglm.plots._dependence import (
     residuals_vs_order,
 )
 from jaxglm.plots._dispatch import plot
-from jaxglm.plots._estimates import box_cox, mass_points, random_effects
+from jaxglm.plots._estimates import box_cox, mass_points, random_effects, simex
 from jaxglm.plots._influence import influence_index, one_step_vs_exact
 from jaxglm.plots._mixture import component_densities, components, likelihood_trace
 from jaxglm.plots._paths import alpha_path, influence_curve, set_influence, weight_path
 from jaxglm.plots._profile import profile
 from jaxglm.plots._residuals import (
     histogram,
+    kaplan_meier,
     leverage,
+    lineup,
     observed_vs_fitted,
     qq,
     residuals_vs_fitted,
@@ -57,8 +63,10 @@ __all__ = [
     "histogram",
     "influence_curve",
     "influence_index",
+    "kaplan_meier",
     "leverage",
     "likelihood_trace",
+    "lineup",
     "mass_points",
     "near_neighbours",
     "observed_vs_fitted",
@@ -78,6 +86,7 @@ __all__ = [
     "rootogram",
     "scale_location",
     "set_influence",
+    "simex",
     "variogram",
     "weight_path",
 ]

@@ -10,17 +10,33 @@ import numpy as np
 from jaxglm.diagnostics.plot_data import dependence
 from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
 from jaxglm.diagnostics.plot_data.scatter import Scatter
+from jaxglm.diagnostics.plot_data.trends import read_groups
 from jaxglm.plots import _marks, _style
+from jaxglm.plots._variables import by_colour
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def residuals_vs_order(
-    fit: Any, *, order: Any = None, ax: Axes | None = None, **options: Unpack[Options]
+    fit: Any,
+    *,
+    order: Any = None,
+    by: Any = None,
+    ax: Axes | None = None,
+    **options: Unpack[Options],
 ) -> Axes:
-    """Standardized residuals in the order of the rows, or along `order`, a column or array."""
+    """Standardized residuals in the order of the rows, or along `order`, a column or array.
+
+    `by`, a column or array, gives each group a colour and a smooth.
+    """
     analysis = Analysis.of(fit, options)
+    if by is not None:
+        x, groups = dependence.order_axis(analysis, order), read_groups(analysis, by)
+        smooth = not dependence.is_sorted_by_response(analysis, order)
+        return by_colour(
+            ax, analysis, x, groups, f"Residuals in order, by {groups.name}", True, smooth
+        )
     found = dependence.against_order(analysis, order)
     return _in_order(ax, analysis, found, order, "Residuals in order")
 
@@ -102,6 +118,6 @@ def near_neighbours(
     _marks.root_scale(ax, "y", [0, 0.5, 2, 5, 10, 20, 50, 100] if top < 150 else squares)
     ax.set_ylim(0, 1.1 * top)
     _marks.points(ax, found.x.values, found.y.values)
-    _marks.curves(ax, found.curves)
+    _marks.curves(ax, found.curves, band=analysis.band)
     ax.axhline(2, color=_style.DARK, linewidth=1.1, linestyle="--", label="expected", zorder=3.5)
     return _marks.finish(ax, "Near neighbours", found.x, found.y)

@@ -16,6 +16,7 @@ from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
 from jaxglm.diagnostics.plot_data.variables import read_axis
 from jaxglm.errors import InputError
 from jaxglm.inference.profile import JointProfile, Profile
+from jaxglm.inference.simex import Simex
 from jaxglm.plots import _estimates, _overview, _paths
 from jaxglm.plots._profile import overview as profile_overview
 from jaxglm.results.fit import Fit
@@ -45,7 +46,7 @@ def plot(obj: Any, **options: Any) -> Figure:
 def _figure(obj: Any, **options: Any) -> Figure:
     raise InputError(
         f"jaxglm.plot cannot draw a {type(obj).__name__}. It takes a fit, or the result of "
-        "jaxglm.influence, jaxglm.profile, or box_cox, weight_path, alpha_path or "
+        "jaxglm.influence, jaxglm.profile, jaxglm.simex, or box_cox, weight_path, alpha_path or "
         "set_influence in jaxglm.diagnostics."
     )
 
@@ -91,5 +92,6 @@ def _alone(single: Callable[..., Any]) -> Callable[..., Figure]:
 _figure.register(WeightPath, _paths.weight_overview)
 _figure.register(AlphaPath, _paths.alpha_overview)
 _figure.register(SetInfluence, _alone(_paths.set_influence))
+_figure.register(Simex, _alone(_estimates.simex))
 _figure.register(BoxCox, _alone(_estimates.box_cox))
 _figure.register(Profile | JointProfile, profile_overview)

@@ -1,4 +1,4 @@
-"""The Box-Cox profile, and predicted random intercepts."""
+"""The Box-Cox profile, the extrapolation of SIMEX, and predicted random intercepts."""
 
 from __future__ import annotations
 
@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxglm._checks import check_count
+from jaxglm._checks import check_choice, check_count
 from jaxglm.diagnostics import box_cox_profile
+from jaxglm.diagnostics.plot_data.smooth import Curve
 from jaxglm.diagnostics.plot_data.variables import Axis
 from jaxglm.errors import InputError
+from jaxglm.inference.simex import Simex
 from jaxglm.plots import _marks, _style
 from jaxglm.results.estimates import critical_value
 from jaxglm.results.fit import fitted_of
@@ -35,6 +37,27 @@ def box_cox(result: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes
     ax.axvspan(lower, upper, color=_style.BLUE, label=name, **_style.BAND)
     title = f"Box-Cox profile of {_style.text(result.response, 22)}"
     return _style.finish(ax, title, "power λ (0: logarithm, 1: no change)", "log-likelihood")
+
+
+def simex(result: Simex, coefficient: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """A coefficient against the added error, extrapolated to none at λ = −1, ± 2 standard errors.
+
+    By default it is the one that the correction moves most, in standard errors.
+    """
+    if not isinstance(result, Simex):
+        raise InputError("This plot takes the result of jaxglm.simex.")
+    path = result.path
+    if coefficient is None:
+        coefficient = str(((result.coef - path.iloc[0]) / result.se).abs().fillna(0).idxmax())
+    check_choice("coefficient", coefficient, list(path.columns))
+    curve, ax = result.curve(np.linspace(-1, path.index[-1], 61))[coefficient], _style.axes(ax)
+    _marks.line(ax, Curve(curve.index.to_numpy(), curve.to_numpy()), "extrapolation")
+    ax.plot(path.index, path[coefficient], "o", color=_style.BLUE, label="refits")
+    estimate, margin = result.coef[coefficient], 2 * result.se[coefficient]
+    ax.vlines(-1, estimate - margin, estimate + margin, _style.RED)
+    ax.plot(-1, estimate, "D", color=_style.RED, label="corrected ± 2 se")
+    title = f"SIMEX of {_style.text(coefficient, 30)}"
+    return _style.finish(ax, title, "added error variance λ (0: the data)", "coefficient")
 
 
 def random_effects(fit: Any, *, labels: int = 3, ax: Axes | None = None) -> Axes:

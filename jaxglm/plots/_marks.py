@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxglm.diagnostics.plot_data.analysis import Analysis
-from jaxglm.diagnostics.plot_data.scatter import Scatter
+from jaxglm.diagnostics.plot_data.scatter import Scatter, band_of
 from jaxglm.diagnostics.plot_data.smooth import Curve
 from jaxglm.diagnostics.plot_data.trends import censored_intervals, censoring
 from jaxglm.diagnostics.plot_data.variables import Axis
@@ -47,7 +47,7 @@ def draw(
     if found.quartiles is not None:
         _boxes(ax, found, f"median{of_sample}")
     else:
-        curves(ax, found.curves, f"smooth{of_sample}")
+        curves(ax, found.curves, f"smooth{of_sample}", analysis.band)
     if two := found.x.is_two_valued and not from_zero:
         ends = [np.nanmin(found.x.values), np.nanmax(found.x.values)]
         ax.set_xticks(ends, None if found.x.dates else [f"{end:.6g}" for end in ends])
@@ -188,13 +188,16 @@ def stems(ax: Axes, x: np.ndarray, base: float, y: np.ndarray) -> None:
         ax.vlines(x, base, y, _style.BLUE, linewidth=0.6, alpha=0.6)
 
 
-def curves(ax: Axes, smooths: Sequence[Curve], name: str = "smooth") -> None:
-    """The smooth of the data over those of the simulations."""
+def curves(ax: Axes, smooths: Sequence[Curve], name: str = "smooth", band: bool = False) -> None:
+    """The smooth of the data over those of the simulations, or over their `band`."""
     from matplotlib.collections import LineCollection
 
     if smooths:
         ax.plot(*smooths[0], color=_style.RED, linewidth=2, label=name, zorder=4)
-    if len(smooths) > 1:
+    if len(smooths) > 1 and band:
+        look: dict[str, Any] = _style.BAND | {"alpha": 0.35, "color": _style.GREY}
+        ax.fill_between(smooths[0].x, *band_of(smooths), label="95% of simulated", **look)
+    elif len(smooths) > 1:
         lines = LineCollection([np.column_stack(curve) for curve in smooths[1:]], zorder=3)
         lines.set(color="#707070", linewidth=0.6, alpha=0.5, label="simulated")
         ax.add_collection(lines, autolim=False)

@@ -61,6 +61,11 @@ _RESIDUAL_PLOTS: dict[str, tuple[str, Callable[..., Any], str]] = {
         _residuals.qq,
         "A few points may leave the inner band by chance. None should leave the outer one.",
     ),
+    "survival": (
+        "Residuals' survival curve",
+        _residuals.kaplan_meier,
+        "The steps should follow the dashed curve. If not, the family does not suit the response.",
+    ),
     "leverage": (
         "Residuals against leverage",
         _residuals.leverage,
@@ -128,6 +133,7 @@ def residual_panels(analysis: Analysis, order: Any = None) -> tuple[list[Panel],
     varies = bool(analysis.frame.variables) or analysis.frame.has_offset
     wanted = dict.fromkeys(("fitted", "scale", "observed"), varies) | {
         "leverage": analysis.is_glm,
+        "survival": analysis.frame.response.is_censored,
         "order": single,
         "lag": single,
         "rootogram": why_no_rootogram(analysis) is None,

@@ -5,15 +5,18 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
+from scipy import special
 
-from jaxglm.diagnostics.plot_data import distribution, trends
+from jaxglm.diagnostics.plot_data import distribution, survival, trends
 from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
 from jaxglm.diagnostics.plot_data.leverage import against_leverage, cook_contour
+from jaxglm.diagnostics.plot_data.smooth import Curve
 from jaxglm.diagnostics.plot_data.variables import Axis
 from jaxglm.plots import _marks, _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def residuals_vs_fitted(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
@@ -26,6 +29,28 @@ def residuals_vs_fitted(fit: Any, *, ax: Axes | None = None, **options: Unpack[O
     found = trends.against_fitted(analysis)
     ax = _marks.draw(ax, analysis, found, "constant response")
     return _marks.finish(ax, "Residuals against fitted values", found.x, found.y)
+
+
+def lineup(fit: Any, variable: Any = None, **options: Unpack[Options]) -> tuple[Figure, int]:
+    """The residuals against the fitted values, or a `variable`, hidden among simulated plots.
+
+    Returns a new figure, and the number of the panel that shows the data. To pick that one out of
+    20 without knowing it is evidence against the model at the 5% level.
+    """
+    x, y, real = trends.lineup(Analysis.of(fit, options), variable)
+    count, title = len(y.values), f"Which panel shows the data? {y.name} against {x.name}"
+    figure, axes = _style.panels(count, int(np.ceil(count**0.5)), title=title, size=(2.2, 1.8))
+    for k, ax in enumerate(axes):
+        _marks.frame_axes(
+            ax, x._replace(values=x.values.ravel()), y._replace(values=y.values.ravel())
+        )
+        own = x._replace(values=x.values[k])
+        _marks.points(ax, own.values if x.levels is None else _marks.jittered(own), y.values[k])
+        ax.axhline(0, **_style.GUIDE)
+        ax.set(xticks=[], yticks=[])
+        ax.set_title(str(k + 1), fontsize=9, y=1, pad=2)
+    figure.subplots_adjust(0.01, 0.01, 0.99, 1 - 0.5 / figure.get_figheight(), 0.04, 0.14)
+    return figure, real + 1
 
 
 def scale_location(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:
@@ -105,6 +130,34 @@ def qq(
     elif found.is_sample:
         _marks.footnote(ax, f"A random sample of {found.total:,}")
     return _marks.finish(ax, "Normal QQ plot", x, y)
+
+
+def kaplan_meier(
+    fit: Any, *, level: float = 0.95, ax: Axes | None = None, **options: Unpack[Options]
+) -> Axes:
+    """The Kaplan-Meier curve of a censored fit's quantile residuals, against the model's normal.
+
+    The band is pointwise, and takes the estimates as known. With intervals, or censoring on both
+    sides, the curve is Turnbull's and has no band.
+    """
+    found, ax = survival.kaplan_meier(Analysis.of(fit, options), level), _style.axes(ax)
+    reach = 0.2 + np.clip(np.abs(found.steps).max(initial=0), 3, 8)
+    grid, edges = (
+        np.linspace(-reach, reach, 201),
+        np.r_[-reach, np.clip(found.steps, -reach, reach), reach],
+    )
+    # Beyond the last step the curve is known only if it has reached its end.
+    shown = np.ones(len(found.above), bool)
+    shown[[0, -1]] = np.isclose(found.above[[0, -1]], [1, 0])
+    name = "Turnbull" if found.band is None else "Kaplan-Meier"
+    look: dict[str, Any] = {"color": _style.RED, "linewidth": 1.8, "baseline": None}
+    ax.stairs(np.where(shown, found.above, np.nan), edges, label=name, **look)
+    if found.band is not None:
+        lower, upper = np.where(shown, found.band, np.nan).repeat(2, axis=1)
+        look = {"color": _style.RED, "label": f"{100 * level:g}% pointwise"} | _style.BAND
+        ax.fill_between(edges.repeat(2)[1:-1], lower, upper, **look)
+    _marks.line(ax, Curve(grid, special.ndtr(-grid)), "model")
+    return _style.finish(ax, "Residuals' survival curve", "quantile residual", "share above")
 
 
 def histogram(fit: Any, *, ax: Axes | None = None, **options: Unpack[Options]) -> Axes:

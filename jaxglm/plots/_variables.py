@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -46,18 +47,32 @@ def residuals_vs_variable(
         ax = _marks.draw(ax, analysis, found, "constant response")
         return _marks.finish(ax, f"Residuals against {x.name}", x, found.y)
 
-    groups, ax, kind = trends.read_groups(analysis, by), _style.axes(ax), analysis.trend_kind
-    y, across = Axis(analysis.name(kind), analysis.observed(kind)), _marks.jittered(x)
+    groups = trends.read_groups(analysis, by)
+    return by_colour(ax, analysis, x, groups, f"Residuals by {groups.name}")
+
+
+def by_colour(
+    ax: Axes | None,
+    analysis: Analysis,
+    x: Axis,
+    groups: Axis,
+    title: str,
+    standardized: bool = False,
+    smooth: bool = True,
+) -> Axes:
+    """Residuals with a colour and a smooth for each group."""
+    ax, kind = _style.axes(ax), analysis.scaled_kind if standardized else analysis.trend_kind
+    y = Axis(analysis.name(kind, standardized), analysis.observed(kind, standardized))
+    across = _marks.jittered(x)
     _marks.frame_axes(ax, x._replace(values=across), y)
     _points_by_group(ax, analysis, across, y.values, groups)
-    for curve, colour in zip(
-        trends.smooths_by_group(analysis, x, groups), _style.COLOURS, strict=False
-    ):
+    curves = trends.smooths_by_group(analysis, x, groups, kind, standardized) if smooth else []
+    for curve, colour in zip(curves, _style.COLOURS, strict=False):
         if curve is not None:
             ax.plot(*curve, color=colour, linewidth=1.8, zorder=4)
     ax.axhline(0, **_style.GUIDE)
     _marks.label_extremes(ax, across, y.values, analysis.extremity, analysis.index, analysis.labels)
-    return _marks.finish(ax, f"Residuals by {groups.name}", x, y)
+    return _marks.finish(ax, title, x, y)
 
 
 def residuals_by_group(
@@ -126,11 +141,16 @@ def fitted_curve(
 
     Parameters
     ----------
+    fit : a fit, or a list or dict of fits
+        Several fits of one response get a colour each, over the data of the first.
     by : str, optional
         Another variable of the model, with a curve for each of its values.
     interval : {"confidence", "prediction", None}
     """
-    analysis = Analysis.of(fit, options)
+    analyses = _several(fit, options)
+    analysis, several = next(iter(analyses.values())), len(analyses) > 1
+    if several and by is not None:
+        raise InputError("Colours can show several fits or the groups of by=, but not both.")
     check_choice("interval", interval, ["confidence", "prediction", None])
     x, y = read_axis(analysis.frame, variable, log=log), trends.response_axis(analysis)
     groups = None if by is None else trends.read_groups(analysis, by)
@@ -140,7 +160,11 @@ def fitted_curve(
             f"by must be another variable of the model: {', '.join(others) or 'none'}."
         )
     settings = [{}] if groups is None else [{groups.name: value} for value in groups.levels or ()]
-    bands = [trends.fitted_band(analysis, x, fixed, interval, level) for fixed in settings]
+    bands = [
+        trends.fitted_band(each, read_axis(each.frame, variable, log=x.log), fixed, interval, level)
+        for each in analyses.values()
+        for fixed in settings
+    ]
 
     ax = _style.axes(ax)
     # A band may be far wider than the data, which must not be squashed for it.
@@ -158,6 +182,8 @@ def fitted_curve(
         colour = _style.RED if groups is None else _style.COLOURS[k]
         name = "latent mean" if analysis.frame.response.is_censored else "fitted"
         names = (name, f"{100 * level:g}% {interval}") if groups is None else ("", "")
+        if several:
+            colour, names = _style.COLOURS[k + 1], (_style.text(list(analyses)[k], 28), "")
         if x.levels is not None:
             grid = grid + 0.6 * ((k + 0.5) / len(bands) - 0.5)
         look: dict[str, Any] = {"color": colour, "linewidth": 1.8, "zorder": 4}
@@ -171,6 +197,20 @@ def fitted_curve(
     return _marks.finish(
         ax, "Fitted curve" if groups is None else f"Fitted curves by {groups.name}", x, y
     )
+
+
+def _several(given: Any, options: Options) -> dict[Any, Analysis]:
+    """One fit, or several by their names in a legend."""
+    if not isinstance(given, Mapping | list | tuple):
+        return {"": Analysis.of(given, options)}
+    if not 0 < len(given) < len(_style.COLOURS):
+        raise InputError(f"Give from 1 to {len(_style.COLOURS) - 1} fits.")
+    named = isinstance(given, Mapping)
+    found = [Analysis.of(fit, options) for fit in (given.values() if named else given)]
+    if len({trends.response_axis(each).name for each in found}) > 1:
+        raise InputError("The fits must have the same response, to share an axis.")
+    names = (f"{k}: {a.fit.family.name}, {a.frame.sides[1]}" for k, a in enumerate(found, 1))
+    return dict(zip(given if named else names, found, strict=True))
 
 
 def _points_by_group(

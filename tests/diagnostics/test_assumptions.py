@@ -293,3 +293,39 @@ def test_a_test_that_does_not_apply_says_why(linear, poisson):
     ]:
         with pytest.raises(jg.InputError, match=reason):
             call()
+
+
+def test_the_deviance_test_of_the_warp_breaks():
+    data = json.loads((Path(__file__).parents[1] / "reference/effects.json").read_text())[
+        "warpbreaks"
+    ]
+    test = jg.diagnostics.deviance_test(jg.glm("breaks ~ wool + tension", data, "poisson"))
+    assert_allclose([test.statistic, test.df, test.pvalue], [210.392, 50, 1.44606e-21], rtol=5e-6)
+    linear = jg.glm("breaks ~ wool", data)
+    assert jg.diagnostics.deviance_test(linear, dispersion=4).statistic == linear.deviance / 4
+    for fit, message in [
+        (linear, "not known"),
+        (jg.glm("I(breaks > 25) ~ wool", data, "binomial"), "0/1"),
+    ]:
+        with pytest.raises(jg.InputError, match=message):
+            jg.diagnostics.deviance_test(fit)
+
+
+def test_the_predictors_correlate_as_their_weighted_columns():
+    rng = np.random.default_rng(0)
+    x, z, y = rng.normal(size=(3, 40))
+    g, w = rng.integers(3, size=40), rng.uniform(1, 3, 40)
+    with pytest.warns(jg.AliasingWarning):
+        fit = jg.glm(
+            "y ~ x + z + C(g) + k",
+            {"x": x + 1e7, "z": x + z, "g": g, "y": y, "k": 0.1 + 0 * x},
+            weights=w,
+        )
+    found, cov = (
+        jg.diagnostics.predictor_correlation(fit),
+        np.cov([x, x + z, g == 1, g == 2], aweights=w),
+    )
+    assert_allclose(
+        found.iloc[:4, :4], cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov))), atol=1e-8
+    )
+    assert found["k"].isna().all()

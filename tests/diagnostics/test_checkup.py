@@ -93,6 +93,21 @@ def test_the_giant_stars_mask_each_other():
     assert_allclose(follow(found.remedy, data=stars["data"]).coef, stars["without"], rtol=1e-9)
 
 
+def test_remote_rows_lead_to_mm_regression():
+    stars = json.loads((Path(__file__).parents[1] / "reference" / "stars.json").read_text())["data"]
+    for fit in (make("light ~ temperature", stars) for make in (jg.glm, jg.robust_lm)):
+        mended = follow(jg.check(fit).findings.advice[0].split("them: ")[1][:-1], data=stars)
+        assert mended.coef["temperature"] == pytest.approx(2.25316, abs=1e-5)
+    assert not kinds(mended) & {"masked rows", "leverage", "outlier", "influence"}
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"x": np.append(rng.normal(size=59), 0), "e": np.append(rng.normal(size=59), 15)}
+    )
+    for place, loss in ((0, "bisquare"), (8, "mm")):
+        data.loc[59, "x"] = place
+        assert f'loss="{loss}"' in finding(jg.glm("I(x + e) ~ x", data), "outlier").remedy
+
+
 @pytest.mark.parametrize(("n", "group"), [(1000, 10), (400, 40)])
 def test_a_remote_group_that_turns_the_slope_is_named(n, group):
     rng = np.random.default_rng(0)

@@ -78,6 +78,14 @@ def test_twin_outliers_mask_each_other():
     assert pair.cooks_joint > 100 * pair.cooks_first
 
 
+@pytest.mark.parametrize("mean", [0.8, 20])
+def test_a_path_of_alpha_reaches_the_estimate(mean):
+    data = {"y": np.random.default_rng(0).negative_binomial(0.5, 0.5 / (0.5 + mean), 60)}
+    estimate = jg.glm("y ~ 1", data, jg.NegativeBinomial()).family.alpha
+    alphas = alpha_path(jg.glm("y ~ 1", data, "poisson"), method="one-step").coef.index
+    assert estimate > 1 and (alphas[0], alphas[-1]) == (0, pytest.approx(estimate))
+
+
 def test_a_path_of_alpha_starts_at_poisson(poisson):
     path = alpha_path(poisson, rows=[5, 46])
     cook = path.measure()

@@ -375,3 +375,29 @@ def test_wald_intervals_warn_where_components_overlap_and_not_otherwise():
     apart = jg.mixture("y ~ 1", far, family, components=2, starts=2)
     assert apart.conf_int().notna().all(axis=None)
     assert "quadratic" not in str(apart.summary())
+
+
+@pytest.mark.parametrize("method", ["auto", "em"])
+def test_a_floor_on_the_dispersion_turns_a_spike_into_an_estimate(method, tmp_path):
+    y = np.array([0, 0, 0, 4, 5, 7, 9.0])
+    with pytest.warns(jg.BoundaryWarning, match="component 0 rests on min_dispersion = 0.01"):
+        fit = jg.mixture("y ~ 1", {"y": y}, min_dispersion=0.01, method=method, starts=3)
+
+    def loss(t):
+        narrow, wide = stats.norm.pdf(y, t[0], 0.1), stats.norm.pdf(y, t[1], t[2])
+        return -np.log(t[3] * narrow + (1 - t[3]) * wide).sum()
+
+    best = optimize.minimize(loss, [0, 6, 2, 0.4], method="Nelder-Mead", tol=1e-9)
+    assert fit.status == jg.Status.BOUNDARY and fit.loglik == pytest.approx(-best.fun, abs=1e-6)
+    assert_allclose(fit.dispersion, [0.01, best.x[2] ** 2], rtol=1e-4)
+    fit.save(tmp_path / "fit")
+    assert str(jg.load(tmp_path / "fit").summary()) == str(fit.summary())
+
+
+def test_a_floor_that_does_not_bind_changes_nothing():
+    data = {"y": np.random.default_rng(0).normal(size=60) + 6 * (np.arange(60) % 2)}
+    free, floored = (jg.mixture("y ~ 1", data, min_dispersion=at, starts=2) for at in (None, 0.1))
+    assert_allclose([floored.coef, floored.se], [free.coef, free.se], rtol=1e-6)
+    for family, least in (("gaussian", -1), ("gaussian", "1"), (jg.Gaussian(dispersion=1), 1)):
+        with pytest.raises(jg.InputError, match="min_dispersion"):
+            jg.mixture("y ~ 1", data, family, min_dispersion=least)

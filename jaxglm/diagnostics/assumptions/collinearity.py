@@ -6,6 +6,7 @@ import pandas as pd
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.assumptions.span import Span, triangular
 from jaxglm.diagnostics.assumptions.working import examinable, span_of
+from jaxglm.engine.rowwise import products
 from jaxglm.errors import InputError
 from jaxglm.results.fit import Fit
 
@@ -40,6 +41,26 @@ def vif(fit: Fit) -> pd.DataFrame:
         with np.errstate(over="ignore"):
             table[term] = np.exp(log_gvif), len(block), np.exp(log_gvif / max(2 * len(block), 1))
     return pd.DataFrame(table.values(), list(table), ["gvif", "df", "se_inflation"])
+
+
+@double_precision
+def predictor_correlation(fit: Fit) -> pd.DataFrame:
+    """The correlations of the design's columns, without the intercept; NaN for a constant one."""
+    fitted = examinable(fit)
+    predictor, span = fitted.frame.predictor, span_of(fitted)
+    if not predictor.terms:
+        raise InputError("The model has no terms to correlate.")
+    used = np.arange(len(predictor.columns)) != predictor.intercept
+    mass, design = span.scale**2 * span.copies, predictor.design
+    # Measured from one of the rows, a constant column is exactly 0, and a large mean costs nothing.
+    origin, share = design.take(slice(1)).to_numpy()[0, used], mass / mass.sum()
+    mean, gram = np.zeros(used.sum()), np.zeros((used.sum(), used.sum()))
+    for rows, x in products(design, np.eye(len(used))[:, used]):
+        x -= origin
+        mean, gram = mean + share[rows] @ x, gram + (x.T * share[rows]) @ x
+    covariance, names = gram - np.outer(mean, mean), np.array(predictor.columns, object)[used]
+    sd = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan))
+    return pd.DataFrame(np.clip(covariance / sd / sd[:, None], -1, 1), names, names)
 
 
 @double_precision

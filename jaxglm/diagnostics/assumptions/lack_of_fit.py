@@ -1,6 +1,6 @@
 """Compare the residuals with a variance that is known, or that replicates reveal."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -51,12 +51,7 @@ def lack_of_fit(
     fitted = examinable(fit)
     check_choice("against", against, [None, "variance", "replicates"])
     check_testable(fitted)
-    if dispersion is None:
-        dispersion = known_dispersion(fitted)
-    elif isinstance(dispersion, bool) or not (
-        isinstance(dispersion, int | float | np.number) and 0 < dispersion < np.inf
-    ):
-        raise InputError(f"dispersion must be a positive number, not {dispersion!r}.")
+    dispersion = _dispersion(fitted, dispersion)
     if against == "variance" or (against is None and dispersion and not is_binary(fitted)):
         return _against_variance(fitted, dispersion)
 
@@ -77,6 +72,26 @@ def lack_of_fit(
         },
         notes=_sparse_notes(found.sparse),
     )
+
+
+@double_precision
+def deviance_test(fit: Fit, *, dispersion: float | None = None) -> HypothesisTest:
+    """Test the fit against the saturated model, by referring the deviance over φ to χ².
+
+    That holds for large counts or a small φ. `dispersion` is as in `lack_of_fit`.
+    """
+    fitted = check_testable(examinable(fit))
+    return _against_variance(fitted, _dispersion(fitted, dispersion), deviance=True)
+
+
+def _dispersion(fit: Fitted, given: Any) -> float | None:
+    if given is None:
+        return known_dispersion(fit)
+    if isinstance(given, bool) or not (
+        isinstance(given, int | float | np.number) and 0 < given < np.inf
+    ):
+        raise InputError(f"dispersion must be a positive number, not {given!r}.")
+    return float(given)
 
 
 def check_testable(fit: Fitted) -> Fitted:
@@ -112,21 +127,24 @@ def replicates(fit: Fitted) -> Replicates:
     return Replicates(mass @ between, count - glm.rank, within, fit.nobs - count, sparse)
 
 
-def _against_variance(fit: Fitted, dispersion: float | None) -> HypothesisTest:
+def _against_variance(
+    fit: Fitted, dispersion: float | None, deviance: bool = False
+) -> HypothesisTest:
     if dispersion is None:
         raise InputError(
             "The variance is not known. Give dispersion=, which is 1 if the weights are 1 / sd², "
-            "or test against='replicates'."
+            "or use lack_of_fit(fit, against='replicates')."
         )
     if is_binary(fit):
         raise InputError(
-            "Pearson's statistic says nothing about the fit of a 0/1 response. Test "
-            "against='replicates', or use curvature and link_test."
+            ("The deviance" if deviance else "Pearson's statistic")
+            + " says nothing about the fit of a 0/1 response. Use "
+            "lack_of_fit(fit, against='replicates'), curvature or link_test."
         )
     glm = fit.require_glm()
-    statistic = glm.pearson_chi2 / dispersion
+    statistic = (glm.deviance if deviance else glm.pearson_chi2) / dispersion
     return HypothesisTest(
-        "Lack of fit against the known variance",
+        "Deviance test of fit" if deviance else "Lack of fit against the known variance",
         statistic,
         upper_tail(statistic, fit.df_resid),
         null="the residuals are no larger than the known variance allows",

@@ -100,11 +100,19 @@ def mixture(fit: Fitted) -> str | None:
     return refit(fit, function="mixture", **_NO_GLM_OPTIONS, **shared)
 
 
-def robust(fit: Fitted) -> str | None:
+def robust(fit: Fitted, loss: str = "bisquare") -> str | None:
     """The robust version of an ordinary linear model; None for any other."""
     if not (is_ordinary_linear(fit) and fit.frame.formula):
         return None
-    return refit(fit, function="robust_lm", loss="bisquare", family=None)
+    return refit(fit, function="robust_lm", loss=loss, family=None)
+
+
+def resistant(fit: Fitted) -> str:
+    """A sentence that advises the MM estimate, where the fit has one and is not that already."""
+    call = refit(fit, loss="mm") if "robust" in fit.traits else robust(fit, "mm")
+    if call is None or "high breakdown" in fit.traits:
+        return ""
+    return f" Huber's fit can follow remote rows too. MM regression withstands them: {call}."
 
 
 def sandwich(fit: Fitted, kind: str, data: str | None = None) -> str:

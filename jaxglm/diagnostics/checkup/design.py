@@ -43,14 +43,15 @@ def check_leverage(exam: Examination) -> None:
     rows = np.flatnonzero(stands_out) if stands_out.any() else np.array([np.argmax(own)])
     rows = rows[np.argsort(-h[rows])]
     evidence = f"The average leverage is {np.average(h, weights=span.copies):.2g}, against "
-    if exam.judge("leverage", np.nan, evidence + exam.name_rows(rows, h), large=stands_out.any()):
+    evidence += exam.name_rows(rows, h)
+    handled = "The MM fit need not follow them." if "high breakdown" in fit.traits else None
+    if exam.judge("leverage", np.nan, evidence, large=stands_out.any(), handled=handled):
         exam.report(
             f"{'some rows lie' if len(rows) > 1 else 'one row lies'} so far from the others in "
             "the predictors that the fit must follow.",
-            "A mistake in such a row, or a curve on the way to it, would not show in its residual, "
-            "and robust_lm does not protect against it.",
+            "A mistake in such a row, or a curve on the way to it, would not show in its residual.",
             "Check the predictors in these rows. If a variable is skewed, transform it, as with "
-            "log(x) or started_log(x). Compare with the fit without them.",
+            "log(x) or started_log(x). Compare with the fit without them." + calls.resistant(fit),
             calls.without_rows(fit, exam.positions(rows), "leverage"),
             rows,
         )

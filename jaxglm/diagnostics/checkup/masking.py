@@ -187,7 +187,7 @@ def _judge(exam: Examination, fit: Fitted, found: _Deletion, detached: bool) -> 
         "They pull the fit to themselves, so neither their residuals nor deleting one at a time "
         "shows them. The estimates describe neither these rows nor the rest.",
         "Look for what these rows share: a mistake, another population, or a range to which the "
-        "model does not extend. Report the fit with and without them.",
+        "model does not extend. Report the fit with and without them." + calls.resistant(fit),
         calls.without_rows(fit, exam.positions(rows), "masked rows"),
         rows,
     )

@@ -58,7 +58,7 @@ def check_outliers(exam: Examination) -> None:
             "Outliers pull the estimates towards them and inflate the estimated spread.",
             "Check these rows for mistakes. Do not drop them without a reason: compare with a fit "
             "that discounts them, and report both.",
-            calls.robust(exam.original)
+            calls.robust(exam.original, "mm" if _are_remote(exam.original, rows) else "bisquare")
             or calls.without_rows(exam.original, exam.positions(rows), "outlier"),
             rows,
         )
@@ -99,10 +99,16 @@ def check_influence(exam: Examination) -> None:
             "coefficients by more than their uncertainty.",
             "The conclusions rest on single rows.",
             "Check them for mistakes, and report the estimates with and without them. "
-            "jg.influence(fit) shows what each one moves.",
+            "jg.influence(fit) shows what each one moves."
+            + (calls.resistant(fit) if _are_remote(fit, rows) else ""),
             calls.without_rows(fit, exam.positions(rows), "influence"),
             rows,
         )
+
+
+def _are_remote(fit: Fitted, rows: np.ndarray) -> bool:
+    """Whether one of the rows has thrice the average leverage, where Huber's fit may follow it."""
+    return fit.glm is not None and own_leverage(fit.glm)[rows].max() > 3 * fit.glm.rank / fit.nobs
 
 
 def _largest(exam: Examination, values: np.ndarray, least: float) -> np.ndarray:

@@ -30,6 +30,7 @@ class Options(TypedDict, total=False):
     resample: bool | None
     labels: int
     seed: int | None
+    band: bool
 
 
 @dataclasses.dataclass(eq=False)
@@ -47,6 +48,7 @@ class Analysis:
     resample: bool | None = None
     labels: int = 3
     seed: int | None = 0
+    band: bool = False
 
     @classmethod
     def of(cls, fit: Any, options: Options) -> Self:
@@ -72,6 +74,10 @@ class Analysis:
             )
         if self.resample not in (None, True, False):
             raise InputError(f"resample must be True, False or None, not {self.resample!r}.")
+        if self.band not in (True, False):
+            raise InputError(f"band must be True or False, not {self.band!r}.")
+        if self.band and self.simulations is not None and self.simulations < 39:
+            raise InputError("A 95% band needs at least 39 simulations.")
         if self.seed is None:
             self.seed = int(np.random.default_rng().integers(2**31))
         self.frame, self.is_glm = self.fit.frame, self.fit.glm is not None
@@ -99,7 +105,7 @@ class Analysis:
     @property
     def draws(self) -> int:
         """A fit that reached no maximum is not a model to simulate from."""
-        wanted = 19 if self.simulations is None else self.simulations
+        wanted = (199 if self.band else 19) if self.simulations is None else self.simulations
         return wanted if self.fit.converged else 0
 
     @property

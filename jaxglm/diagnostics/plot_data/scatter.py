@@ -71,3 +71,9 @@ def smoothing(analysis: Analysis, kind: str) -> dict[str, Any]:
     elif kind == "response":
         weights = analysis.weights[analysis.rows]
     return {"weights": weights, "robust": kind == "quantile" or not analysis.has_common_value}
+
+
+def band_of(curves: Sequence[Curve]) -> np.ndarray:
+    """At the first curve's x, the (2, m) heights between which 95% of the other curves run."""
+    heights = [np.interp(curves[0].x, *curve) for curve in curves[1:]]
+    return np.quantile(heights, [0.025, 0.975], axis=0, method="weibull")

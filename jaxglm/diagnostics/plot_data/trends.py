@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import zlib
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from jaxglm.errors import InputError
 from jaxglm.results.glm import GLM
 from jaxglm.results.residuals import expected_responses
 
-_MOST_GROUPS = 8
+_MOST_GROUPS, _MOST_PANELS = 8, 100
 
 
 @double_precision
@@ -40,6 +41,22 @@ def against_fitted(analysis: Analysis) -> Scatter:
         reference = Curve(means, _constant_response(analysis, kind, typical, grid))
     y, stack = Axis(analysis.name(kind), analysis.observed(kind)), analysis.stack(kind)
     return scatter(analysis, x, y, stack, kind, x_stack=analysis.fitted_stack, reference=reference)
+
+
+def lineup(analysis: Analysis, variable: Any) -> tuple[Axis, Axis, int]:
+    """Axes with a row of values for each panel, and which of those rows holds the data's."""
+    kind, rows = analysis.trend_kind, analysis.rows
+    x = _fitted_axis(analysis) if variable is None else read_axis(analysis.frame, variable)
+    y = analysis.stack(kind)
+    if not 1 < len(y) <= _MOST_PANELS:
+        raise InputError(
+            f"A line-up needs a fit that converged, and 1 to {_MOST_PANELS - 1} simulations."
+        )
+    across = analysis.fitted_stack if variable is None else x.values[rows]
+    # One seed must not give away the place in every line-up.
+    order = analysis.rng(zlib.crc32(y.astype(np.float32).tobytes())).permutation(len(y))
+    x = x._replace(values=np.broadcast_to(across, y.shape)[order])
+    return x, Axis(analysis.name(kind), y[order]), int(np.argmin(order))
 
 
 def spread_against_fitted(analysis: Analysis) -> Scatter:
@@ -92,10 +109,12 @@ def by_group(analysis: Analysis, groups: Axis) -> Scatter:
     return scatter(analysis, groups, y, analysis.stack(kind, True), kind)
 
 
-def smooths_by_group(analysis: Analysis, x: Axis, groups: Axis) -> list[Curve | None]:
+def smooths_by_group(
+    analysis: Analysis, x: Axis, groups: Axis, kind: str, standardized: bool
+) -> list[Curve | None]:
     """The smooth of the residuals within each level."""
-    kind, rows = analysis.trend_kind, analysis.rows
-    own, options = analysis.stack(kind)[:1], smoothing(analysis, kind)
+    rows = analysis.rows
+    own, options = analysis.stack(kind, standardized)[:1], smoothing(analysis, kind)
     if x.is_two_valued:
         return []
     inside = [groups.values[rows] == code for code in range(len(groups.levels or ()))]

@@ -145,7 +145,7 @@ def _coincide(problem: Problem, theta: Array) -> Array:
 def _is_spike(problem: Problem, theta: Array, sizes: Array) -> Array:
     """Whether a component owes its likelihood to a few rows that happen to line up."""
     layout = problem.model.layout
-    if layout.spread != "dispersion":
+    if layout.spread != "dispersion" or layout.least_dispersion:
         return xp.array(False)
     log_dispersion = layout.split(theta)[1][..., 0]
     narrow = xp.exp(log_dispersion - log_dispersion.max(axis=-1, keepdims=True)) < _SPIKE_RATIO

@@ -83,6 +83,8 @@ class Layout:
     censoring: Censoring
     #: Without weights, whatever depends on the spread alone is worked out once for all rows.
     weighted: bool = True
+    #: The caller's lower bound on the dispersions. A maximum that rests on it is an estimate.
+    least_dispersion: float = 0.0
 
     @property
     def p(self) -> int:

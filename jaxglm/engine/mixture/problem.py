@@ -1,5 +1,6 @@
 """A mixture in working coordinates, with the bounds and scales that the searches need."""
 
+import math
 from typing import Any
 
 import jax
@@ -66,9 +67,11 @@ class Problem:
         return sizes.min(axis=-1) < _EMPTY * self.one_row
 
     def on_floor(self, theta: Array) -> Array:
-        """Whether a dispersion has fallen to its lower bound."""
-        floored = (theta <= self.box.lower + 1e-3).any(axis=-1)
-        return floored & (self.model.layout.spread == "dispersion")
+        """Whether a dispersion has fallen to its lower bound, unless that is the caller's."""
+        layout, floored = self.model.layout, theta <= self.box.lower + 1e-3
+        if layout.least_dispersion:
+            floored &= self.box.lower > math.log(layout.least_dispersion) + 1e-3
+        return floored.any(axis=-1) & (layout.spread == "dispersion")
 
     def parameters(self, theta: Array, order: Any = np.s_[:]) -> Parameters:
         """θ on the caller's scales, with the components in the given order. Aliased ones are 0."""
@@ -157,6 +160,9 @@ def prepare(X: Any, membership: Any, rows: Observations, family: Family, layout:
     information, residuals = dot(average, information), residuals - dot(average, residuals)
     spread_of_rows = xp.sqrt(dot(average, residuals**2))
     floor = spread + 0.75 * xp.log(eps) if layout.spread == "dispersion" else 0 * spread
+    if layout.least_dispersion:
+        floor = xp.maximum(floor, math.log(layout.least_dispersion))
+        spread = xp.maximum(spread, floor)
 
     def each(coef: Any, of_spread: Any, of_membership: Any) -> Array:
         parts = zip((coef, of_spread, of_membership), (p, layout.n_spread, q), strict=True)

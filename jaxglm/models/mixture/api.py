@@ -29,6 +29,7 @@ def mixture(
     components: int = 2,
     varying: str | Sequence[str] | None = None,
     shared_dispersion: bool = False,
+    min_dispersion: float | None = None,
     membership: str | None = None,
     group: Any = None,
     method: str = "auto",
@@ -61,6 +62,9 @@ def mixture(
         "~ x" includes the intercept, unless it is "~ 0 + x". A list names each, "Intercept" too.
     shared_dispersion : bool
         Whether the components have one dispersion, or one alpha.
+    min_dispersion : float, optional
+        A floor for each dispersion (a normal component's variance), which bounds the likelihood.
+        A narrow component is then an estimate, where it would be set aside as a spike.
     membership : str, optional
         A formula such as "~ age" for the multinomial logit of the membership probabilities.
     group : column name or array, optional
@@ -114,6 +118,7 @@ def mixture(
         max_draws,
         max_steps,
         tol,
+        min_dispersion,
     )
     frame = build_frame(
         formula,

@@ -42,6 +42,14 @@ def status_notes(
             "tests only show where the search stopped. Use fewer components or terms."
         )
         return [Note(message, SeparationWarning)]
+    if status == Status.BOUNDARY and params.dispersion is not None:
+        least = params.dispersion.min()
+        which = listing(np.flatnonzero(params.dispersion <= least * (1 + 1e-6)).tolist())
+        message = (
+            f"The dispersion of component {which} rests on min_dispersion = {least:.6g}, so it has "
+            "no standard error, and the fit and its likelihood depend on that floor."
+        )
+        return [Note(message, BoundaryWarning)]
     if status == Status.BOUNDARY:
         which = listing(np.flatnonzero(params.alpha < 1e-6).tolist())
         message = (
@@ -55,7 +63,7 @@ def status_notes(
         message = (
             f"Every start ended in a spike: component {np.argmin(params.dispersion)} has collapsed "
             "onto a few points, where the likelihood can be made arbitrarily large. This is no "
-            "estimate. Use fewer components, or shared_dispersion=True."
+            "estimate. Use fewer components, shared_dispersion=True, or a min_dispersion=."
         )
     elif status == Status.EMPTY_COMPONENT:
         message = (

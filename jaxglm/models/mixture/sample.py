@@ -29,6 +29,10 @@ def layout_of(frame: ModelFrame, model: Model, options: Any) -> Layout:
     count, shared, method = options.components, options.shared_dispersion, options.algorithm()
     layout = checked_layout(model.family, count, varying, shared, membership, censoring, method)
     layout = replace(layout, weighted=bool((model.weights.shape != 1).any()))
+    if options.min_dispersion:
+        if layout.spread != "dispersion":
+            raise InputError("min_dispersion= needs a family whose dispersion is estimated.")
+        layout = replace(layout, least_dispersion=float(options.min_dispersion))
     _check_size(layout, model, options)
     return layout
 
