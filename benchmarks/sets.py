@@ -22,6 +22,16 @@ def clusters(n):
     return Result(f"{n // 100:,} clusters of {n:,} x 20", "one fit", warm, one, first, 0.1, agrees)
 
 
+def worst_set(n):
+    X, y = regression("poisson", n, 20)
+    fit, _, one = timed(lambda: jg.glm_from_arrays(X, y, "poisson"))
+    term = (fit.coef / fit.se).abs().sort_values().index[5]
+    found, first, warm = timed(lambda: jg.fragility(fit, term), 2)
+    plain = jg.glm_from_arrays(np.delete(X, found.rows, 0), np.delete(y, found.rows), "poisson")
+    agrees, work = plain.coef[term] * fit.coef[term] < 0, f"Fragility, {n:,} x 20"
+    return Result(work, "one fit", warm, one, first, 1 / 50, agrees, found.verdict)
+
+
 def portfolio(n):
     """Six factors whose levels thin out as 1 / rank, and nine numbers."""
     rng, data, eta = np.random.default_rng(2), {}, 0.0
@@ -54,7 +64,7 @@ def factors(n):
 
 def run(quick: bool) -> list[Result]:
     n = 10_000 if quick else 100_000
-    return [clusters(n), factors(n)]
+    return [clusters(n), worst_set(n), factors(n)]
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from . import diagnostics as diagnostics
 from . import plots as plots
 from .diagnostics.checkup import check as check
 from .diagnostics.influence import influence as influence
+from .diagnostics.influence.fragile import fragility as fragility
 from .engine.status import Status as Status
 from .errors import AliasingWarning as AliasingWarning
 from .errors import BoundaryWarning as BoundaryWarning

@@ -196,6 +196,11 @@ def sets(fit, make):
     assert_allclose(found.se["x"], se, rtol=1e-4)
 
 
+def fragility(fit, make):
+    path = jg.fragility(fit, "x", by="g", max_share=0.09).path
+    assert len(path) == 2 and abs(path.estimate[1]) < abs(path.estimate[0])
+
+
 def bootstrap(fit, make, method=None):
     replicates = jg.bootstrap(fit, 8, method=method).replicates["x"]
     assert 0.2 < replicates.std() / slope(fit)[1] < 5
@@ -269,6 +274,7 @@ FUNCTIONS = {
     "`profile`": profile,
     "`influence`": influence,
     "`set_influence`": sets,
+    "`fragility`": fragility,
     "`bootstrap`": bootstrap,
     "Parametric `bootstrap`": parametric_bootstrap,
     "`cross_validate`": cross_validate,

@@ -30,6 +30,7 @@ RESULTS = {
     "inference.select": "Selection",
     "inference.simex": "Simex",
     "diagnostics.influence.result": "Influence",
+    "diagnostics.influence.fragile": "Fragility",
     "diagnostics.influence.sets": "SetInfluence",
     "diagnostics.influence.alpha_paths": "AlphaPath",
     "diagnostics.influence.weight_paths": "WeightPath",

@@ -176,6 +176,13 @@ class GLS(Likelihood):
         errors *= np.sqrt(fitted.dispersion) / search.root_weights[:, None]
         return fitted.eta[:, None] + errors[np.argsort(search.rows)]
 
+    def scores(self, fitted: Fitted) -> np.ndarray:
+        """Those of the coefficients, at the fitted correlation."""
+        (x, residuals, _), search = self._innovations(fitted), fitted.prepared
+        moves = (search.transform @ np.linalg.solve(x.T @ x, x.T) * residuals).T / search.unit
+        moves = np.column_stack([np.bincount(fitted.model.units, column) for column in moves.T])
+        return moves @ np.linalg.pinv(fitted.estimate.root[: fitted.n_coef]).T
+
     def spread(self, fitted: Fitted, choice: Covariance, whole: bool = False) -> Spread:
         root, search, p = fitted.estimate.root, fitted.prepared, fitted.n_coef
         if not choice.is_sandwich or not np.isfinite(root).all():

@@ -30,7 +30,7 @@ from jaxglm.plots._dispatch import plot
 from jaxglm.plots._estimates import box_cox, mass_points, random_effects, simex
 from jaxglm.plots._influence import influence_index, one_step_vs_exact
 from jaxglm.plots._mixture import component_densities, components, likelihood_trace
-from jaxglm.plots._paths import alpha_path, influence_curve, set_influence, weight_path
+from jaxglm.plots._paths import alpha_path, fragility, influence_curve, set_influence, weight_path
 from jaxglm.plots._profile import profile
 from jaxglm.plots._residuals import (
     histogram,
@@ -60,6 +60,7 @@ __all__ = [
     "components",
     "correlogram",
     "fitted_curve",
+    "fragility",
     "histogram",
     "influence_curve",
     "influence_index",

@@ -10,6 +10,7 @@ from jaxglm._checks import check_count
 from jaxglm.diagnostics.box_cox_profile import BoxCox
 from jaxglm.diagnostics.influence import Influence
 from jaxglm.diagnostics.influence.alpha_paths import AlphaPath
+from jaxglm.diagnostics.influence.fragile import Fragility
 from jaxglm.diagnostics.influence.sets import SetInfluence
 from jaxglm.diagnostics.influence.weight_paths import WeightPath
 from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
@@ -47,7 +48,7 @@ def _figure(obj: Any, **options: Any) -> Figure:
     raise InputError(
         f"jaxglm.plot cannot draw a {type(obj).__name__}. It takes a fit, or the result of "
         "jaxglm.influence, jaxglm.profile, jaxglm.simex, or box_cox, weight_path, alpha_path or "
-        "set_influence in jaxglm.diagnostics."
+        "set_influence in jaxglm.diagnostics, or of jaxglm.fragility."
     )
 
 
@@ -93,5 +94,6 @@ _figure.register(WeightPath, _paths.weight_overview)
 _figure.register(AlphaPath, _paths.alpha_overview)
 _figure.register(SetInfluence, _alone(_paths.set_influence))
 _figure.register(Simex, _alone(_estimates.simex))
+_figure.register(Fragility, _alone(_paths.fragility))
 _figure.register(BoxCox, _alone(_estimates.box_cox))
 _figure.register(Profile | JointProfile, profile_overview)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxglm._checks import check_choice, check_count, listing
 from jaxglm.diagnostics.influence import weight_paths
 from jaxglm.diagnostics.influence.alpha_paths import AlphaPath
+from jaxglm.diagnostics.influence.fragile import Fragility
 from jaxglm.diagnostics.influence.sets import SetInfluence
 from jaxglm.diagnostics.influence.weight_paths import WeightPath
 from jaxglm.diagnostics.plot_data.deletion import TITLES
@@ -113,6 +114,21 @@ def set_influence(
     if (missing := np.isnan(y.values)).any():
         _marks.footnote(ax, f"No refit: {listing(table.index[missing].tolist(), 5)}")
     return _marks.finish(ax, f"{TITLES[measure]} of sets", x, y)
+
+
+def fragility(result: Fragility, *, ax: Axes | None = None) -> Axes:
+    """The coefficient and its 95% interval as the search deletes rows. Each point is a refit."""
+    if not isinstance(result, Fragility):
+        raise InputError("This plot takes the result of jaxglm.fragility.")
+    path, ax = result.path, _style.axes(ax)
+    ax.plot(path.index, path["estimate"], marker=".", color=_style.BLUE, label="estimate")
+    if path["lower"].notna().any():
+        ends = path["lower"], path["upper"]
+        ax.fill_between(path.index, *ends, color=_style.BLUE, label="95% interval", **_style.BAND)
+    ax.axhline(0, **_style.GUIDE)
+    ax.locator_params(axis="x", integer=True)
+    term = _style.text(result.term, 30)
+    return _style.finish(ax, f"Fragility of {term}", f"{path.index.name} deleted", "coefficient")
 
 
 def weight_overview(path: WeightPath) -> Figure:

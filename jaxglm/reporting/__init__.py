@@ -1,6 +1,7 @@
 """A fit's summary, findings, plots and flagged rows as one HTML file."""
 
 import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from jaxglm._checks import check_choice, check_count
@@ -19,6 +20,7 @@ def report(
     influence: str | None = "auto",
     order: str | None = None,
     seed: int = 0,
+    fragility: str | Sequence[str] = (),
 ) -> Path:
     """Write a report on a fit: one HTML file that needs no other file, script or connection.
 
@@ -38,6 +40,8 @@ def report(
         The column by which the rows follow each other, such as a date. By default, their position.
     seed : int
         For the simulations and the randomized residuals.
+    fragility : str or list of str
+        The coefficients that the conclusions rest on. Each gets a search by `jaxglm.fragility`.
 
     Returns
     -------
@@ -47,9 +51,11 @@ def report(
     fitted = fitted_of(fit, "response")
     check_choice("influence", influence, ["auto", "exact", "one-step", None])
     target = _checked_path(path)
+    terms = list(fragility) if isinstance(fragility, Iterable) else [fragility]
+    fragile = sections.fragility_sections(fit, [fragility] if isinstance(fragility, str) else terms)
     parts = sections.all_sections(fit, influence, order, check_count("seed", seed, least=0))
     heading = fit.formula or "Fit from arrays" if title is None else str(title)
-    document = page.document(heading, sections.subtitle(fitted), parts)
+    document = page.document(heading, sections.subtitle(fitted), parts + fragile)
     target.write_text(document, encoding="utf-8", errors="replace")
     return target
 

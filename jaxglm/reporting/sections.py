@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 
 import pandas as pd
 
@@ -9,10 +10,11 @@ from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.checkup import check
 from jaxglm.diagnostics.influence import Influence, influence
+from jaxglm.diagnostics.influence.fragile import fragility, position_of
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.variables import read_axis
 from jaxglm.errors import InputError
-from jaxglm.plots import _overview
+from jaxglm.plots import _overview, _paths
 from jaxglm.reporting import page
 from jaxglm.results.fit import Fit, fitted_of
 from jaxglm.results.fitted import Fitted
@@ -42,6 +44,22 @@ def all_sections(fit: Fit, method: str | None, order: str | None, seed: int) -> 
     if method is not None:
         parts["Influential rows"] = lambda: _influence(_influence_of(analysis, method))
     return [page.Section(title, _or_reason(part)) for title, part in parts.items()]
+
+
+def fragility_sections(fit: Fit, terms: list[str]) -> list[page.Section]:
+    for term in terms:
+        position_of(fitted_of(fit), term)
+    text = "A small share also arises from a weak signal. It is no proof of bad data."
+    html = "".join(_or_reason(partial(_fragility, fit, term)) for term in terms)
+    return [page.Section("Fragility", page.paragraph(text, remark=True) + html)] if terms else []
+
+
+def _fragility(fit: Fit, term: str) -> str:
+    fitted = fitted_of(fit)
+    significant = fitted.can("wald") and bool(fitted.coefficient_table()["p"][term] < 0.05)
+    results = [fragility(fit, term, goal) for goal in ["significance"] * significant + ["sign"]]
+    panels = [_overview.Panel(found.goal, partial(_paths.fragility, found)) for found in results]
+    return "".join(page.paragraph(found.verdict) for found in results) + page.plots(panels)
 
 
 def _or_reason(part: Callable[[], str]) -> str:

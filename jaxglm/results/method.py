@@ -148,6 +148,10 @@ class Method:
         """The covariance of all estimates: as reported, or the `whole` inverse information."""
         raise NotImplementedError
 
+    def scores(self, fitted: Any) -> np.ndarray:
+        """Without a `glm`: each independent unit's score times the estimate's `root`."""
+        raise NotImplementedError
+
     # The rows.
 
     def law(self, fitted: Any, rows: Rows, values: np.ndarray) -> Law:
