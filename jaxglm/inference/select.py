@@ -134,7 +134,7 @@ class _Search:
         """The steps taken, and those that had no criterion. `counts` replace the frequencies."""
         start = frozenset(self.start)
         known = {start: self.measure(start, counts)}
-        path, failed = [_Step("<start>", start, *known[start])], {}
+        path, failed = [_Step("<start>", start, *known[start])], dict[str, None]()
         while path[-1].value < np.inf:
             now, steps = path[-1], []
             for change, terms in self.moves(now.terms):

@@ -89,7 +89,8 @@ def _grid(lambdas: Any, degree: int) -> np.ndarray:
 
 
 def _errors(frame: ModelFrame, error_sd: Any, replicates: Any) -> dict[str, _Error]:
-    known, repeated = ({} if given is None else given for given in (error_sd, replicates))
+    known: Any = {} if error_sd is None else error_sd
+    repeated: Any = {} if replicates is None else replicates
     if not (isinstance(known, Mapping) and isinstance(repeated, Mapping) and (known or repeated)):
         raise InputError(
             "Say which variables have error, as in error_sd={'x': 0.4} or "

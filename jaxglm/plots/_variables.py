@@ -206,7 +206,8 @@ def _several(given: Any, options: Options) -> dict[Any, Analysis]:
     if not 0 < len(given) < len(_style.COLOURS):
         raise InputError(f"Give from 1 to {len(_style.COLOURS) - 1} fits.")
     named = isinstance(given, Mapping)
-    found = [Analysis.of(fit, options) for fit in (given.values() if named else given)]
+    fits = given.values() if isinstance(given, Mapping) else given
+    found = [Analysis.of(fit, options) for fit in fits]
     if len({trends.response_axis(each).name for each in found}) > 1:
         raise InputError("The fits must have the same response, to share an axis.")
     names = (f"{k}: {a.fit.family.name}, {a.frame.sides[1]}" for k, a in enumerate(found, 1))

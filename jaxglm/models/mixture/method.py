@@ -95,7 +95,7 @@ class Mixture(Pooled):
         check_count("components", self.components)
         if self.seed is not None:
             check_count("seed", self.seed, least=0)
-        least = self.min_dispersion
+        least: Any = self.min_dispersion
         is_number = np.ndim(least) == 0 and np.asarray(least).dtype.kind in "iuf"
         if least is not None and not (is_number and 0 <= least < np.inf):
             raise InputError(f"min_dispersion must be zero or a positive number, not {least!r}.")
