@@ -17,6 +17,7 @@ TOPICS = (
     "batches",
     "variance",
     "censoring",
+    "families",
     "correlated",
     "mixtures",
     "remedies",

@@ -28,6 +28,8 @@ from .families import QuasiPoisson as QuasiPoisson
 from .families import links as links
 from .families.beta import Beta as Beta
 from .families.beta import BetaBinomial as BetaBinomial
+from .families.categories import Multinomial as Multinomial
+from .families.categories import Ordinal as Ordinal
 from .families.custom import CustomFamily as CustomFamily
 from .families.custom import Parameter as Parameter
 from .families.custom_link import CustomLink as CustomLink

@@ -39,6 +39,7 @@ def simulated(n=72):
     }
     columns |= {"x": x, "z": z, "g": group, "u": rng.normal(size=n), "t": np.arange(n) // 12}
     columns["visits"] = rng.poisson(np.exp(1 + eta)) * (rng.logistic(size=n) < 1.2 + z)
+    columns["grade"] = np.digitize(1.2 * x + rng.logistic(size=n), [-0.6, 0.8])
     return pd.DataFrame(columns)
 
 
@@ -70,6 +71,7 @@ MODELS = {
     "Dispersion formula": glm("y", dispersion_formula="~ z"),
     "Own family": lambda data: jg.glm("peak ~ x + z", data, own_family()),
     "Zero-inflated": glm("visits", jg.ZeroInflated("poisson"), formulas={"zero": "~ z"}),
+    "Ordinal": glm("grade", "ordinal"),
     "Ridge": glm("count", "poisson", ridge=2.0),
     "Ridge with dispersion formula": glm("y", dispersion_formula="~ z", ridge=2.0),
     "Firth": glm("event", "binomial", firth=True),
@@ -116,7 +118,7 @@ def predict(fit, make):
 
 def confidence_interval(fit, make):
     table = fit.predict(DATA[:9], interval="confidence")
-    assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
+    assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all(axis=None)
 
 
 def prediction_interval(fit, make):
@@ -154,7 +156,7 @@ def quantile_residuals(fit, make):
 def simulate(fit, make):
     draws = fit.simulate(200, seed=1)
     assert draws.shape == (len(DATA), 200) and draws.equals(fit.simulate(200, seed=1))
-    assert np.corrcoef(draws.mean(axis=1), DATA.x)[0, 1] > 0.5
+    assert np.corrcoef(draws.astype(float).mean(axis=1), DATA.x)[0, 1] > 0.5
 
 
 def sandwich(fit, make):

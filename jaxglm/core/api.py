@@ -21,6 +21,7 @@ from jaxglm.engine.status import Status as Status
 from jaxglm.engine.variance_search import needs_search, solve_with_variance
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
+from jaxglm.families.categories import Categorical
 
 
 @tracing()
@@ -54,6 +55,8 @@ def fit(
 def fit_problem(design: Design, rows: Rows, family: Family, ridge: Any) -> Solution:
     p, dtype = design.shape[1], rows.y.dtype
     family = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), family)
+    if isinstance(family, Categorical):
+        family.with_levels(())._require_support()
     if not family.has_deviance:
         return solve_density(design, rows, family, ridge_vector(design, rows, ridge))
     if needs_search(family):

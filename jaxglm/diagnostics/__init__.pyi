@@ -13,6 +13,7 @@ from .assumptions.lack_of_fit import lack_of_fit as lack_of_fit
 from .assumptions.mean import curvature as curvature
 from .assumptions.mean import link_test as link_test
 from .assumptions.negative_binomial import negative_binomial_test as negative_binomial_test
+from .assumptions.odds import proportional_odds as proportional_odds
 from .assumptions.serial import durbin_watson as durbin_watson
 from .assumptions.serial import recursive_residuals as recursive_residuals
 from .assumptions.shape import kurtosis as kurtosis

@@ -16,6 +16,7 @@ from jaxglm.engine.namespace import xp
 from jaxglm.engine.objective import Designs, Predictors, RowObjective
 from jaxglm.engine.tobit import tobit_derivatives
 from jaxglm.families.base import Family, Parameter
+from jaxglm.families.categories import Multinomial
 from jaxglm.families.censoring import censored_log_prob
 from jaxglm.families.continuous import Gaussian
 from jaxglm.families.links import IDENTITY, Log, Power
@@ -92,6 +93,9 @@ class CensoredObjective(RowObjective):
         return xp.where(live, -rows.frequencies * log_prob, 0)
 
     def row_derivatives(self, eta: Predictors, rows: BoundedRows, order: int) -> list[Array]:
+        if isinstance(self.family, Multinomial) and order == 2:
+            family: Any = self.unpack(eta[1:])[0]
+            return [rows.frequencies * part for part in family.derivatives(rows.lower, eta[0])]
         normal = is_normal_in_predictor(self.family) and self.family.dispersion is None
         if not (normal and self.censoring == "one-sided" and order == 2):
             return RowObjective.row_derivatives(self, eta, rows, order)

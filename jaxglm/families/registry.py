@@ -16,7 +16,14 @@ from jaxglm.families.variance import Variance
 F = TypeVar("F", bound=Family)
 
 # Bases, and a holder of the user's code.
-_UNNAMED = {"Family", "CustomFamily", "DensityFamily", "Variance", "VarianceFunction"}
+_UNNAMED = {
+    "Family",
+    "CustomFamily",
+    "DensityFamily",
+    "Categorical",
+    "Variance",
+    "VarianceFunction",
+}
 _registered: dict[str, type[Family]] = {}
 
 

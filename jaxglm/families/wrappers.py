@@ -12,6 +12,7 @@ from jax import Array
 from jaxglm._pytree import record, replace, static
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family, Parameter, Support, average
+from jaxglm.families.categories import Categorical
 from jaxglm.families.censoring import between
 from jaxglm.families.custom import CustomFamily
 from jaxglm.families.numerical import Density
@@ -35,6 +36,8 @@ class _Wrapper(Family):
 
     def __post_init__(self) -> None:
         vars(self)["family"] = unfrozen_family(self.family)
+        if isinstance(self.family, Categorical):
+            raise InputError(f"{self.name} needs numbers, and {self.family.name} has levels.")
         if not self.family.has_likelihood:
             raise self.family._no_distribution()
         if not isinstance(self.family, CustomFamily):

@@ -34,6 +34,7 @@ def build_frame(
     quiet: bool = False,
     copy: bool = True,
     within: np.ndarray | None = None,
+    levels: str | None = None,
 ) -> ModelFrame:
     """Evaluate a formula on the rows that are complete and carry weight.
 
@@ -51,6 +52,8 @@ def build_frame(
         False lets the frame share memory with `data`, for a caller that does not keep it.
     within : bool array over all rows, optional
         The other rows count as missing.
+    levels : {"ordered", "nominal"}, optional
+        Read the response as levels. Thresholds take the place of an ordered one's intercept.
     """
     if not isinstance(formula, str):
         parse_formula(formula, ())
@@ -60,7 +63,7 @@ def build_frame(
         raise InputError(f"The formula {formula!r} has no response. Write it as 'y ~ x'.")
     context = scope.caller_names() if context is None else context
     formulas = {role: text for role, text in (extra_formulas or {}).items() if text is not None}
-    left = LeftSide(syntax.response, table, context, formula)
+    left = LeftSide(syntax.response, table, context, formula, levels)
     right = RightSide(syntax, table, context)
     extra = {}
     for role, text in formulas.items():
@@ -93,7 +96,7 @@ def build_frame(
         n_missing=selection.n_missing,
         n_zero_weight=selection.n_zero_weight,
         response=left.learn(rows, repeats),
-        predictor=right.learn(rows, repeats),
+        predictor=right.learn(rows, repeats, absorbed=levels == "ordered"),
         weights=selection.numbers("weights", rows),
         frequencies=counts,
         offset=add_offsets(selection.numbers("offset", rows), right.offsets, rows, True, repeats),

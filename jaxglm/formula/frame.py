@@ -206,7 +206,7 @@ class ModelFrame:
         response = self.response
         missing = {variable.name: variable.missing(table) for variable in right.variables}
         if syntax.response is not None and syntax.response.as_term != left.text:
-            left = LeftSide(syntax.response, table, names, formula)
+            left = LeftSide(syntax.response, table, names, formula, left.kind)
             missing[left.name] = left.missing(table)
         for name, mask in missing.items():
             if mask[self.used].any():
@@ -221,7 +221,7 @@ class ModelFrame:
         if "offset" in self.arguments:
             given = table.argument("offset", self.arguments["offset"])
             offset = rows.numbers(given.take(rows.positions))
-        predictor = right.learn(rows, frequencies)
+        predictor = right.learn(rows, frequencies, absorbed=left.kind == "ordered")
         known = {variable.name for variable in self.expressions}
         warn_about_levels(factor for factor in predictor.factors if factor.name not in known)
         return dataclasses.replace(

@@ -104,7 +104,10 @@ class RightSide:
         )
         self.variables = (*self.factors.values(), *self.offsets)
 
-    def learn(self, rows: Rows, frequencies: np.ndarray | None) -> Predictor:
+    def learn(
+        self, rows: Rows, frequencies: np.ndarray | None, absorbed: bool = False
+    ) -> Predictor:
+        """With `absorbed`, factors are coded as beside an intercept, which has no column."""
         factors, values = {}, {}
         for text, variable in self.factors.items():
             if variable.name in values:
@@ -124,7 +127,8 @@ class RightSide:
                     "name. Rename the column."
                 )
         terms = {name: [factors[f.text] for f in term] for name, term in parsed.items()}
-        layout = plan(terms, self.syntax.intercept, rows.n)
+        layout = plan(terms, self.syntax.intercept or absorbed, rows.n)
+        layout = dataclasses.replace(layout, blocks=layout.blocks[absorbed:])
 
         columns: list[str] = []
         positions: dict[str, tuple[int, ...]] = dict.fromkeys(terms, ())
@@ -137,7 +141,7 @@ class RightSide:
             _build(layout, values, rows),
             rows.n,
             tuple(columns),
-            intercept=0 if self.syntax.intercept else None,
+            intercept=0 if self.syntax.intercept and not absorbed else None,
             terms=positions,
             term_factors={t: frozenset(f.name for f in parts) for t, parts in terms.items()},
             term_variables={

@@ -25,6 +25,7 @@ _FORMS = {
     "censored": (("y", "left", "right", "is_left", "is_right"), 1),
 }
 _LIMITS = ("left", "right")
+MOST_LEVELS = 50
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +49,8 @@ class Response:
         Where each row would be censored: infinite if nowhere, NaN if the data do not say.
     doubts : tuple of str
         Warnings about a censored response, for a model to give once it has accepted it.
+    levels : tuple
+        Of a response that was read as levels, which `values` then number from 0.
     """
 
     name: str
@@ -61,6 +64,7 @@ class Response:
     left_limit: np.ndarray | None = None
     right_limit: np.ndarray | None = None
     doubts: tuple[str, ...] = ()
+    levels: tuple[Any, ...] = ()
 
     @property
     def is_censored(self) -> bool:
@@ -69,11 +73,20 @@ class Response:
 
 
 class LeftSide:
-    """The response of a formula, tied to a table. `learn` is called once."""
+    """The response of a formula, tied to a table. `learn` is called once.
+
+    With `kind` "ordered" or "nominal" it is read as any number of levels.
+    """
 
     def __init__(
-        self, expression: Expression, table: Table, context: Mapping[str, Any], formula: str
+        self,
+        expression: Expression,
+        table: Table,
+        context: Mapping[str, Any],
+        formula: str,
+        kind: str | None = None,
     ) -> None:
+        self.kind = kind
         self.name, self.text = expression.name, expression.as_term
         self.form = expression.function if expression.function in _FORMS else None
         parts = _arguments(expression) if self.form else {"y": expression}
@@ -124,7 +137,9 @@ class LeftSide:
                 elif (present := self._present(role, rows)).any():
                     counts = None if frequencies is None else frequencies[present]
                     variable.learn(rows.take(present), counts)
-            if self.form is None:
+            if self.form is None and self.kind:
+                self.levels = all_levels(*self._plain(results["y"], rows), rows, self.kind)
+            elif self.form is None:
                 self.levels = two_levels(*self._plain(results["y"], rows), rows)
             response = self._assemble(results, rows, learning=True)
         for side, limit in (("left", response.left_limit), ("right", response.right_limit)):
@@ -181,6 +196,8 @@ class LeftSide:
             column, _ = self._plain(results["y"], rows)
             response = plain_response(self.name, column, self.levels, rows)
             self.parts["y"].check_finite(response.values, rows)
+            if self.kind:
+                return Response(self.name, response.values, levels=tuple(self.levels or ()))
             return response
         if self.form == "cbind":
             counts = [self._bound(role, results[role], rows) for role in _FORMS["cbind"][0]]
@@ -241,6 +258,33 @@ def two_levels(column: Column, marked: AsFactor | None, rows: Rows) -> list[Any]
     return levels
 
 
+def all_levels(column: Column, marked: AsFactor | None, rows: Rows, kind: str) -> list[Any]:
+    """The levels of a response in their order. Each must occur."""
+    name, declared = column.name, None if marked is None else marked.levels
+    if column.levels is None:
+        rows.check_finite(name, rows.numbers(column))
+    _, found = factorize(column, rows)
+    if kind == "ordered" and declared is None and column.levels is not None and not column.ordered:
+        raise InputError(
+            f"The levels of {name} have no order: {describe_values(found)}. Give it, from the "
+            f"lowest up, as C({name}, levels=[...]) or in an ordered categorical column."
+        )
+    if declared is None:
+        declared = column.levels.tolist() if column.kind == "category" else found
+    if not 2 <= len(found) <= MOST_LEVELS:
+        raise InputError(
+            f"The response {name} needs from 2 to {MOST_LEVELS} levels, but it has {len(found):,}: "
+            f"{describe_values(found)}. Merge levels, or use a family for numbers."
+        )
+    if empty := [level for level in declared if level not in found]:
+        others = [level for level in declared if level in found]
+        raise InputError(
+            f"No row that is used has the level {describe_values(empty)} of {name}, so it has no "
+            f"estimate. List the others, as in C({name}, levels={others})."
+        )
+    return list(declared)
+
+
 def plain_response(name: str, column: Column, levels: list[Any] | None, rows: Rows) -> Response:
     if levels is None:
         level = "True" if column.kind == "flag" else None
@@ -251,7 +295,7 @@ def plain_response(name: str, column: Column, levels: list[Any] | None, rows: Ro
             f"The response {name} has {describe_values(unknown)}, but its levels are "
             f"{describe_values(levels)}. Recode those rows or remove them."
         )
-    values = np.array([float(level == levels[1]) for level in found])[codes]
+    values = np.array([float(levels.index(level)) for level in found])[codes]
     return Response(name, values, modelled_level=str(levels[1]))
 
 

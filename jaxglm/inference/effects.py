@@ -100,7 +100,11 @@ def marginal_effects(
     terms = next(iter(found.values()))
     keys = [(term, *place) for term in terms for place in found]
     stacked = np.vstack([found[key[1:]][key[0]] for key in keys])
-    index = labels_of(keys, ["term", *chosen, *by])
+    labels = ["term", *chosen, *by]
+    if surface.kind == "levels":
+        keys = [(*key, level) for key in keys for level in fitted.frame.response.levels]
+        labels.append(fitted.frame.response.name)
+    index = labels_of(keys, labels)
     se = np.linalg.norm(stacked[:, 1:] @ surface.root, axis=1)
     table = wald_table(pd.Series(stacked[:, 0], index), se, fitted.df_tests, level)
     facts = {"Scale": scale, "Standard errors": str(fitted.cov), "Intervals": f"{100 * level:g}%"}

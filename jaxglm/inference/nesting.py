@@ -121,6 +121,8 @@ def _check_same_data(small: Fitted, large: Fitted) -> None:
             f"The fits use different rows: {a.n_used:,} and {b.n_used:,}. Missing values are the "
             "usual cause; drop the rows that are incomplete for any of the models, and fit again."
         )
+    if a.response.levels != b.response.levels:
+        raise InputError("The responses have different levels. Give both the same, in one order.")
     fields = ("values", "lower", "upper", "lower_strict", "upper_strict")
     if not all(_equal(*(_floats(f.response, field) for f in (a, b))) for field in fields):
         if not a.index[a.used].equals(b.index[b.used]):

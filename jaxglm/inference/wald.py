@@ -148,6 +148,8 @@ def _term_positions(fit: Fitted, names: Sequence[str]) -> dict[str, list[int]]:
     terms: dict[str, list[int]] = {}
     known = set(predictor.columns)
     names = [name if name in known else _without_component(name) for name in names]
+    if levels := fit.frame.response.levels:
+        names = list(predictor.columns) * len(levels)
     for term, columns in predictor.terms.items():
         wanted = {predictor.columns[j] for j in columns}
         positions = [j for j, name in enumerate(names[: fit.n_coef]) if name in wanted]

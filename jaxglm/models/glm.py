@@ -11,6 +11,7 @@ from jaxglm.engine.variance_search import needs_search
 from jaxglm.errors import InputError
 from jaxglm.families import Family, as_family
 from jaxglm.formula import ModelFrame, build_frame, frame_from_arrays
+from jaxglm.models.categories import Nominal, Ordered
 from jaxglm.models.deviance import Deviance
 from jaxglm.models.firth import Firth
 from jaxglm.models.likelihood import Likelihood
@@ -19,6 +20,7 @@ from jaxglm.results.fit import Fit, announced
 from jaxglm.results.fitted import Fitted
 from jaxglm.results.method import Method
 from jaxglm.results.parameters import role_of
+from jaxglm.results.response import levels_for
 
 
 @double_precision
@@ -86,6 +88,7 @@ def glm(
         weights=weights,
         frequencies=frequencies,
         offset=offset,
+        levels=levels_for(family),
         extra_formulas=by_role(family, formulas, dispersion_formula),
         extra_columns={} if cluster is None else {"cluster": cluster},
     )
@@ -141,6 +144,8 @@ def method_for(frame: ModelFrame, family: Family, firth: bool = False) -> Method
         raise InputError(f"firth must be True or False, not {firth!r}.")
     if firth:
         return Firth()
+    if kind := levels_for(family):
+        return Ordered() if kind == "ordered" else Nominal()
     if not family.has_deviance or frame.extra_formulas.keys() - {ROLE}:
         return Likelihood()
     return Variance() if ROLE in frame.extra_formulas or needs_search(family) else Deviance()
@@ -154,7 +159,7 @@ def by_role(family: Family, formulas: Any, dispersion_formula: Any = None) -> di
     if dispersion_formula is not None and "dispersion" in given:
         raise InputError("dispersion_formula= and formulas= both model the dispersion. Give one.")
     given |= {} if dispersion_formula is None else {"dispersion": dispersion_formula}
-    free = [parameter.name for parameter in family.unknown]
+    free = [] if levels_for(family) else [parameter.name for parameter in family.unknown]
     for name in given.keys() - {"dispersion"} if family.has_deviance else given:
         if name in [parameter.name for parameter in family.parameters] and name not in free:
             raise InputError(f"{family!r} fixes {name}. Leave it None to give it a formula.")

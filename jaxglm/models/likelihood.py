@@ -16,6 +16,7 @@ from jaxglm.engine.model import Model
 from jaxglm.engine.status import Status, status_named
 from jaxglm.errors import BoundaryWarning, ConvergenceWarning, InputError, SeparationWarning
 from jaxglm.families import Family, as_family
+from jaxglm.families.categories import Categorical
 from jaxglm.families.custom import CustomFamily
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.formula import ModelFrame
@@ -55,7 +56,7 @@ _ON_BOUND = {
 def likelihood_family(family: Any, model: str) -> Family:
     """The family, if `model` can maximise its likelihood."""
     family = as_family(family)
-    if not family.has_likelihood or isinstance(family, Tweedie):
+    if not family.has_likelihood or isinstance(family, Tweedie | Categorical):
         raise InputError(
             f"{model} cannot use {family.name}. Choose Gaussian, LogNormal, Gamma or "
             "InverseGaussian for measurements, and Poisson or NegativeBinomial for counts."
@@ -275,7 +276,11 @@ def _ways_out(fitted: Fitted) -> str:
     infinite, parts = fitted.estimate.infinite != 0, parts_of(fitted)
     names = [name for name, part in parts.items() if infinite[part.places].any()]
     ways = [_ESCAPES[name] for name in names if name in _ESCAPES]
-    if infinite[: fitted.n_coef].any():
+    if isinstance(fitted.family, Categorical):
+        ways.append(
+            "Some levels of the response never occur for some values of the terms: merge levels."
+        )
+    elif infinite[: fitted.n_coef].any():
         ways.append("Look for a level whose responses are all the least or the greatest possible.")
     return "".join(f" {way}" for way in ways)
 

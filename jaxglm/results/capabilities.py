@@ -14,6 +14,8 @@ Capability = Literal[
     #: A log-likelihood that is a sum over rows or groups.
     "likelihood",
     "prediction interval",
+    #: A response that is a number.
+    "mean",
     "wald",
     "likelihood ratio",
     #: The estimate maximises the likelihood, or the quasi-likelihood, of the data alone.
@@ -41,6 +43,10 @@ _BIASED = (
 _NO_LIKELIHOOD = (
     "A robust fit maximises no likelihood, and its sums of squares are not chi-square. Use "
     "jaxglm.wald_test, drop1 and conf_int."
+)
+_LEVELS = (
+    "The response has levels, which are not numbers. Use each level's probability, as predict "
+    "gives it."
 )
 
 _REFUSALS: dict[str, dict[Capability, str]] = {
@@ -92,6 +98,7 @@ _REFUSALS: dict[str, dict[Capability, str]] = {
             "or pooled likelihood, or a bare density, has neither."
         ),
     },
+    "levels": {"mean": _LEVELS, "prediction interval": _LEVELS},
     "pooled": {
         "prediction interval": (
             "A pooled distribution may have several peaks, and the uncertainty of its masses is "

@@ -274,10 +274,9 @@ class Fit(Result):
         rows = fitted.rows(data, offset, weights, extras=not plain or kind is not None)
         estimate, name, se, ends = fitted.method.predict(fitted, rows, request)
         if interval is not None:
-            estimate, name = (
-                np.column_stack([estimate, se, *ends]),
-                ["estimate", "se", "lower", "upper"],
-            )
+            parts = ["estimate", "se", "lower", "upper"]
+            name = parts if estimate.ndim == 1 else pd.MultiIndex.from_product([parts, name])
+            estimate = np.column_stack([estimate, se, *ends])
         return rows.source.expand(estimate, **{"name" if estimate.ndim == 1 else "columns": name})
 
     @double_precision
@@ -292,10 +291,16 @@ class Fit(Result):
         fitted, frame = self._fitted, self._fitted.frame
         fitted.require("distribution")
         limited = frame.response.is_censored or left is not None or right is not None
+        if limited:
+            fitted.require("mean")
         limits = limits_of(frame, self.family, frame, frame.data, left, right) if limited else ()
         draws = fitted.method.draw(fitted, n, seed)
         draws = censor(draws, *limits) if limits else draws
-        return frame.expand(draws, columns=range(draws.shape[1]))
+        table = frame.expand(draws, columns=range(draws.shape[1]))
+        if levels := frame.response.levels:
+            kind = pd.CategoricalDtype(levels, "ordered" in fitted.traits)
+            return table.fillna(-1).astype(int).apply(pd.Categorical.from_codes, dtype=kind)
+        return table
 
     @double_precision
     def design_matrix(self, data: Any = None, *, parameter: str | None = None) -> pd.DataFrame:
@@ -387,7 +392,7 @@ def request_for(
     fitted.require("response")
     kinds = fitted.method.prediction_kinds
     own = [name for name, part in parts_of(fitted).items() if part.role] if kind else []
-    own += ["mu"] * (fitted.family.predicts_mean and kinds == (None,))
+    own += ["mu"] * (fitted.family.predicts_mean and kinds == (None,) and fitted.can("mean"))
     if kind is not None and kinds == (None,) and not own:
         raise InputError(
             "kind= is for censored fits, mixtures, random intercepts and parameters that have a "

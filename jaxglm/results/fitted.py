@@ -28,7 +28,7 @@ from jaxglm.results.law import Law
 from jaxglm.results.method import Method
 from jaxglm.results.notes import Note
 from jaxglm.results.placement import dtype_name, placed, rounding_notes
-from jaxglm.results.response import check_response, weights_of
+from jaxglm.results.response import check_response, weights_of, with_levels
 from jaxglm.results.rows import Request, Rows, drop_rows, take_rows
 
 
@@ -334,6 +334,8 @@ class Fitted(Estimates):
     def fitted_values(self) -> np.ndarray:
         if self.glm is not None:
             return self.glm.mu
+        if "levels" in self.traits:  # Diagnostics take the mean of the levels' numbers.
+            return self.law.mean()
         request = Request(self.method.prediction_kinds[0])
         return self.method.predict(self, self.rows(), request).estimate
 
@@ -440,7 +442,7 @@ class Fitted(Estimates):
 def model_of(frame: ModelFrame, family: Family, ridge: float = 0.0) -> Model:
     """The frame's arrays as a model."""
     predictor, fields = frame.predictor, dict[str, Any]()
-    y = frame.response.values
+    y, family = frame.response.values, with_levels(frame, family)
     if frame.response.is_censored:
         lower, upper, y = bounds_of(frame, family)
         fields["limits"] = lower, upper

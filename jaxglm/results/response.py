@@ -5,6 +5,7 @@ import numpy as np
 from jaxglm.engine.model import Weights
 from jaxglm.errors import DataWarning, InputError
 from jaxglm.families import Family, Poisson
+from jaxglm.families.categories import Categorical
 from jaxglm.formula import ModelFrame
 from jaxglm.results.notes import Note
 
@@ -13,8 +14,23 @@ def weights_of(frame: ModelFrame, family: Family) -> Weights:
     return Weights.of(family, frame.weights, frame.response.trials)
 
 
+def levels_for(family: Family) -> str | None:
+    """How a frame must read the response of this family."""
+    if not isinstance(family, Categorical):
+        return None
+    return "ordered" if family.ordered else "nominal"
+
+
+def with_levels(frame: ModelFrame, family: Family) -> Family:
+    """The family, knowing the response's levels if it needs them."""
+    if isinstance(family, Categorical):
+        (family := family.with_levels(frame.response.levels))._require_support()
+    return family
+
+
 def check_response(frame: ModelFrame, family: Family) -> list[Note]:
     """Refuse a response that the family cannot have; return notes on one that is doubtful."""
+    family = with_levels(frame, family)
     response, support = frame.response, family.support
     y, name = response.values, response.name
     if response.is_censored:  # its bounds are checked where they are made

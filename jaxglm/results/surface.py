@@ -18,7 +18,7 @@ from jaxglm.results.quantity import Quantity, Setting, value_of
 
 
 class Surface:
-    """One kind of prediction: "link", or one of `quantity.KINDS`.
+    """One kind of prediction: "link", the chances of the "levels", or one of `quantity.KINDS`.
 
     Arrays have the rows last. A prediction has L values, and is a function of m inputs.
 
@@ -57,6 +57,10 @@ class Surface:
     def on_scale(cls, fitted: Fitted, scale: str) -> "Surface":
         """What `predict` gives on this scale, averaged over whatever is latent."""
         inverse_link = scale == "response" and fitted.method.prediction_kinds[0] is None
+        if not fitted.can("mean") and (scale != "link" or "ordered" not in fitted.traits):
+            if scale != "response":
+                fitted.require("mean")
+            return cls(fitted, "levels")
         inverse_link &= not fitted.family.predicts_mean
         return cls(fitted, "link" if scale == "link" else "median" if inverse_link else "latent")
 
@@ -117,6 +121,8 @@ def _derivatives(
 ) -> list[Array]:
     def prediction(at: Array) -> list[Array]:
         family, eta, masses = cells.at(at)
+        if kind == "levels":
+            return [jnp.exp(family.log_chances(eta))]  # type: ignore[attr-defined]
         nodes = eta if kind == "link" else value_of(Quantity(family, kind, ()), eta, *setting)
         return [jnp.sum(masses * nodes)[None]]
 

@@ -67,7 +67,8 @@ def _describe_formula(frame: ModelFrame) -> dict[str, Any]:
         for name in table.names
         if name in needed or name in subtracted
     }
-    return {"extra_formulas": frame.extra_formulas, "columns": columns, "check": _sample(frame)}
+    saved = {"extra_formulas": frame.extra_formulas, "columns": columns, "check": _sample(frame)}
+    return saved | ({"levels": frame._left.kind} if frame._left and frame._left.kind else {})
 
 
 def _rebuild_formula(
@@ -90,6 +91,7 @@ def _rebuild_formula(
         extra_formulas=saved["extra_formulas"],
         extra_columns={r: given for r, given in arguments.items() if r not in NUMERIC_ARGUMENTS},
         quiet=True,
+        levels=saved.get("levels"),
         # Earlier versions also left out rows with a blank limit, or a gap in a branch not taken.
         within=saved["used"],
     )

@@ -64,7 +64,7 @@ def test_zeros_among_trials_get_a_call_that_runs():
     data["s"] = rng.binomial(12, 1 / (1 + np.exp(-data.x / 2))) * (rng.random(200) > 0.25)
     found = jg.check(jg.glm("cbind(s, 12 - s) ~ x", data, "binomial")).findings
     assert found.kind[0] == "excess zeros"
-    assert follow(found.remedy[0], data=data).fitted.mean() == pytest.approx(0.75, abs=0.07)
+    assert follow(found.remedy[0], data=data).family.zero == pytest.approx(0.25, abs=0.07)
 
 
 def test_an_unused_grouping_column_is_named():

@@ -222,3 +222,23 @@ def test_many_fits():
     table = jg.glm_many(*COSTS[:3], by="g", formulas={"zero": "~ x"}).set_index(["g", "term"])
     one = table_of(fit_of(COSTS[0], DATA[DATA.g == "b"], COSTS[2], {"zero": "~ x"}))
     pd.testing.assert_frame_equal(table.loc["b"][["estimate", "se"]], one, check_names=False)
+
+
+def test_the_checkup_tells_zeros_from_overdispersion():
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame({"x": rng.normal(size=400)})
+    mu, kept = np.exp(1.6 + 0.3 * data.x), rng.random(400) > 0.25
+    data = data.assign(
+        y=rng.poisson(mu) * kept, wide=rng.poisson(mu * rng.gamma(4, 1 / 4, 400)) * kept
+    )
+
+    def advice(response, family):
+        return "".join(
+            jg.check(jg.glm(f"{response} ~ x", data[["x", response]], family)).findings.remedy[:1]
+        )
+
+    assert "ZeroInflated(jg.Poisson(" in advice("y", "poisson")
+    assert advice("y", jg.ZeroInflated("poisson")) == ""
+    for family in "poisson", jg.ZeroInflated("poisson"):
+        mended = eval(advice("wide", family)).family
+        assert_allclose([mended.zero, mended.family.alpha], 0.25, atol=0.07)

@@ -42,5 +42,6 @@ jsonlite::write_json(list(
   student = tmb(heavy ~ x, d, t_family, dispformula = ~x),
   weibull = life("weibull"), loglogistic = life("loglogistic"),
   logit = graded("logit"), probit = graded("probit"), cloglog = graded("cloglog"),
+  nominal = c(logLik(clm(grade ~ 1, nominal = ~ x + g, data = transform(d, grade = factor(grade))))),
   multinomial = out(m, c(t(coef(m))), chances = unname(fitted(m)[1:3, ]))
 ), "tests/reference/several.json", digits = 9, auto_unbox = TRUE)

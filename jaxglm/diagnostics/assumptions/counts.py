@@ -68,6 +68,7 @@ def overdispersion(fit: Fit, alternative: str = "greater") -> HypothesisTest:
 
 def check_fixed_variance(fit: Fitted) -> Fitted:
     check_residuals(fit)
+    fit.require("mean")
     refuse_binary(fit, "overdispersion")
     if fit.requested.dispersion is None or has_parameters(fit):
         raise InputError(
@@ -120,6 +121,7 @@ def excess_zeros(fit: Fit) -> HypothesisTest:
     """
     fitted = examinable(fit)
     check_residuals(fitted)
+    fitted.require("mean")
     refuse_binary(fitted, "excess of zeros")
     fitted.require("independent rows", "The zeros cannot be counted as if they fell by chance.")
     family, bounds = fitted.family, fitted.bounds
@@ -128,6 +130,8 @@ def excess_zeros(fit: Fit) -> HypothesisTest:
             f"{family.name} is not a distribution of counts. This test is for Poisson, "
             "NegativeBinomial, and Binomial with several trials."
         )
+    if family.predicts_mean:
+        raise InputError(f"{family.name} leaves no zeros unexplained: it models or excludes them.")
     if fitted.df_resid < 1:
         raise InputError("No degrees of freedom are left to judge the zeros by.")
     if np.isinf(bounds.lower).any():

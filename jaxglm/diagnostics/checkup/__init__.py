@@ -5,7 +5,17 @@ from typing import Any
 
 from jaxglm._checks import check_count, check_level
 from jaxglm._runtime import double_precision
-from jaxglm.diagnostics.checkup import clusters, counts, design, errors, masking, mean, rows, status
+from jaxglm.diagnostics.checkup import (
+    clusters,
+    counts,
+    design,
+    errors,
+    levels,
+    masking,
+    mean,
+    rows,
+    status,
+)
 from jaxglm.diagnostics.checkup.examination import Examination
 from jaxglm.diagnostics.checkup.result import Checkup
 from jaxglm.errors import InputError
@@ -19,6 +29,7 @@ _STEPS = (
     (mean.check_mean, ("curvature", "interaction")),
     (clusters.check_clusters, ("clusters",)),
     (mean.check_replicates, ("lack of fit",)),
+    (levels.check_odds, ()),
     (counts.check_zeros, ("excess zeros",)),
     (counts.check_dispersion, ("overdispersion",)),
     (errors.check_variance, ("unequal variance",)),

@@ -12,10 +12,14 @@ from jaxglm.diagnostics.assumptions.counts import (
     excess_variance,
     excess_zeros,
 )
-from jaxglm.diagnostics.assumptions.working import has_parameters, known_dispersion
+from jaxglm.diagnostics.assumptions.working import examinable, has_parameters, known_dispersion
 from jaxglm.diagnostics.checkup import calls
 from jaxglm.diagnostics.checkup.examination import CONFIRMATION, Examination
-from jaxglm.families import Binomial, NegativeBinomial, QuasiBinomial, QuasiPoisson
+from jaxglm.engine.status import Status
+from jaxglm.errors import InputError
+from jaxglm.families import Binomial, NegativeBinomial, Poisson, QuasiBinomial, QuasiPoisson
+from jaxglm.families.beta import BetaBinomial
+from jaxglm.inference.likelihood_ratio import Score, compare
 from jaxglm.results.fitted import Fitted
 from jaxglm.results.response import is_fractional
 
@@ -29,6 +33,8 @@ _MOST_ROWS = 20_000
 
 
 def check_dispersion(exam: Examination) -> None:
+    if isinstance(getattr(exam.fit.requested, "family", None), Poisson):
+        return _check_wrapped_poisson(exam)
     fit = check_fixed_variance(exam.fit)
     whole, rest = excess_variance(fit), excess_variance(fit, without=exam.suspects)
     exam.excess = max(rest.ratio, 1)
@@ -90,10 +96,46 @@ def check_zeros(exam: Examination) -> None:
             "more responses are 0 than the family can account for.",
             "Some rows seem unable to have a count at all. The coefficients then mix that chance "
             "with the size of the counts, and predicted probabilities are wrong.",
-            "Model whether a count is positive apart from how large it is. This call is the first "
-            "part of such a hurdle model.",
-            _hurdle(exam),
+            *_for_zeros(exam),
         )
+
+
+def _check_wrapped_poisson(exam: Examination) -> None:
+    """Poisson counts whose zeros are modelled or cut off, against negative binomial ones."""
+    fit = examinable(exam.fit.fit)
+    fit.require("likelihood ratio")
+    family = replace(fit.requested, family=NegativeBinomial(None, fit.family.link))
+    wider = fit.with_model(replace(fit.model, family=family))
+    if wider.status > Status.SEPARATION:
+        raise InputError(f"The negative binomial model has the status '{wider.status}'.")
+    small, large = (Score.of(own, "loglik", "the counts") for own in (fit, wider))
+    test, alpha = compare(small, large, large, on_bound=True), wider.family.value_of("alpha")
+    evidence = f"A negative binomial has alpha = {alpha:.3g}, and a chi-square of {test.chi2:.3g}"
+    ratio = 1 + alpha * np.average(fit.y, weights=fit.model.copies * (fit.y > 0))
+    handled = f"The {exam.sandwich} standard errors allow for it." if exam.sandwich else None
+    if exam.judge(
+        "overdispersion", test.pvalue, evidence, large=ratio >= _SMALL_RATIO, handled=handled
+    ):
+        exam.report(
+            "the counts vary more than Poisson's, even with the zeros allowed for.",
+            "Standard errors are too small, and the extra variation passes for structural zeros.",
+            "Use negative binomial counts.",
+            calls.refit(exam.original, family=family),
+        )
+
+
+def _for_zeros(exam: Examination) -> tuple[str, str]:
+    """The advice and the call: zero inflation, with overdispersion if that shows beside it."""
+    fit, family = exam.original, exam.original.requested
+    if fit.method.function != "glm" or fit.cov.kind in ("HC2", "HC3"):
+        advice = "Model whether a count is positive apart from how large it is."
+        return f"{advice} This call is the first part of such a hurdle model.", _hurdle(exam)
+    advice = "Allow for structural zeros; formulas={'zero': ...} lets their chance vary."
+    if family.name in ("Poisson", "Binomial") and _gains(exam.fit)[1] >= _CLEAR_GAIN:
+        advice += " The other counts are overdispersed too."
+        family = (NegativeBinomial if family.name == "Poisson" else BetaBinomial)(None, family.link)
+    inflated = calls.Source(f"jg.ZeroInflated({calls._source(family)})")
+    return advice, calls.refit(fit, family=inflated, firth=None)
 
 
 def _freed(fit: Fitted, over: bool) -> str:

@@ -16,11 +16,12 @@ from jaxglm.engine.lanes import Lanes, Model
 from jaxglm.engine.status import Status, is_converged
 from jaxglm.errors import ConvergenceWarning, InputError, PrecisionWarning, warn
 from jaxglm.families import Family, Tweedie, as_family
+from jaxglm.models.categories import names_by_level
 from jaxglm.models.glm import assemble, by_role
 from jaxglm.models.many.sets import Groups, Responses
 from jaxglm.results.parameters import names_of
 from jaxglm.results.placement import placed
-from jaxglm.results.response import check_response, weights_of
+from jaxglm.results.response import check_response, levels_for, weights_of, with_levels
 
 _COLUMNS = "term estimate se statistic p status converged df_resid deviance dispersion loglik"
 
@@ -79,6 +80,7 @@ def glm_many(
     sets = parse(formula, data, arguments=arguments, extra=by_role(family, formulas))
     if clash := set(sets.keys) & set(_COLUMNS.split()[:-1]):
         raise InputError(f"The result has a column {clash.pop()!r} itself. Rename that of by=.")
+    family = with_levels(sets.frame, family)
     _check_responses(sets, family)
 
     names = [*sets.frame.predictor.columns, *(parameter.name for parameter in family.estimated)]
@@ -92,6 +94,9 @@ def glm_many(
             *sets.frame.predictor.columns,
             *(n for v in known for n in names_of(sets.frame, v)),
         ]
+    p = len(sets.frame.predictor.columns)
+    if levels_for(family) == "nominal":
+        p = len(names := names_by_level(sets.frame))
     with placed(mesh, dtype):
         fits, rounded = _fit_all(sets, family, firth, dtype, len(names))
     if rounded.any():
@@ -101,7 +106,7 @@ def glm_many(
         )
         warn(message, PrecisionWarning)
     _warn_of_failures(sets.keys, fits.status)
-    return _table(sets.keys, names, len(sets.frame.predictor.columns), fits, family)
+    return _table(sets.keys, names, p, fits, family)
 
 
 def _check_responses(sets: Groups | Responses, family: Family) -> None:

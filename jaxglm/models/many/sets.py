@@ -19,7 +19,7 @@ from jaxglm.formula.predictor import RightSide
 from jaxglm.formula.response import LeftSide
 from jaxglm.formula.syntax import parse_formula
 from jaxglm.formula.table import Table, snapshot
-from jaxglm.results.response import weights_of
+from jaxglm.results.response import levels_for, weights_of
 from jaxglm.results.rows import take_rows
 
 #: Padding by this many rows costs less than compiling for another height.
@@ -51,13 +51,14 @@ class Groups:
         # `.` must not stand for the columns that define the groups.
         if "." in formula and (spare := self._unused(formula, table, arguments)):
             table = Table(table.data.drop(columns=spare))
+        options = {"extra_formulas": extra, "levels": levels_for(family)}
         try:
-            self.frame = _frame_within(formula, table, codes, arguments, extra)
+            self.frame = _frame_within(formula, table, codes, arguments, options)
         except InputError:
             spoilt = np.isin(codes, codes[_unusable_rows(formula, table, arguments)])
             if spoilt.all() or not spoilt.any():
                 raise
-            self.frame = _frame_within(formula, table, codes, arguments, extra, spoilt)
+            self.frame = _frame_within(formula, table, codes, arguments, options, spoilt)
         if not self.frame.used.all():
             codes = codes[self.frame.used]
         self.sizes = np.bincount(codes, minlength=len(self.keys))
@@ -222,14 +223,12 @@ def _frame_within(
     table: Table,
     codes: np.ndarray,
     arguments: dict[str, Any],
-    extra: Any,
+    options: dict[str, Any],
     spoilt: Any = False,
 ) -> ModelFrame:
     out = (codes < 0) | spoilt
     marks = {"by": np.where(out, np.nan, 0)} if out.any() else {}
-    return build_frame(
-        formula, table.data, **arguments, extra_formulas=extra, extra_columns=marks, copy=False
-    )
+    return build_frame(formula, table.data, **arguments, **options, extra_columns=marks, copy=False)
 
 
 def _columns_of(formula: str, table: Table, taken: Any = ()) -> list[str]:
