@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import Result, main
+from harness import Result, in_new_process, main, peak_gigabytes, timed
 
 ROOT = Path(__file__).parent.parent
 
@@ -108,6 +108,32 @@ def race(commands: list[list[str]], folder: str, repeats: int) -> tuple[list[flo
     return np.median(times[1:], axis=0).tolist(), answers
 
 
+def wide_fit() -> list[float]:
+    """The first and the warm time of 100 columns, most of them of factors, on 100,000 rows."""
+    import jaxglm as jg
+
+    rng, n = np.random.default_rng(0), 100_000
+    data = pd.DataFrame({f"x{k}": rng.normal(size=n) for k in range(9)})
+    for k, levels in enumerate((4, 7, 10, 15, 25, 35)):
+        data[f"f{k}"] = pd.Categorical(rng.integers(levels, size=n))
+    data["y"], glm = rng.poisson(np.exp(0.2 * data.x0)), jg.glm
+    return list(timed(lambda: glm("y ~ .", data, "poisson").se)[1:])
+
+
+def many_models(count: int) -> list[float]:
+    """The time of so many models that all differ, and peak memory after a tenth and after all."""
+    import jaxglm as jg
+
+    rng, start, peaks = np.random.default_rng(0), time.perf_counter(), []
+    for k in range(count):
+        X = np.column_stack([np.ones(50 + k), rng.normal(size=(50 + k, 1 + k % 9))])
+        family = jg.Gamma(jg.links.Power(0.2 + k / 2000)) if k % 2 else jg.NegativeBinomial()
+        y = 1 + rng.poisson(20 * rng.gamma(5, 0.2, len(X)))
+        assert jg.glm_from_arrays(X, y, family).converged
+        peaks.append(peak_gigabytes())
+    return [time.perf_counter() - start, peaks[count // 10], peaks[-1]]
+
+
 def run(quick: bool) -> list[Result]:
     repeats, python = 1 if quick else 5, [sys.executable, "-c"]
     with tempfile.TemporaryDirectory() as folder:
@@ -128,7 +154,18 @@ def run(quick: bool) -> list[Result]:
         times, (ours, theirs) = race(scripts, folder, repeats)
         close = np.isclose(ours, theirs, 1e-7)
         work = "One fit and its summary, 500 rows"
-        return [*results, Result(work, "statsmodels", *times, target=1, agrees=close)]
+        results.append(Result(work, "statsmodels", *times, target=1, agrees=close))
+
+        example = (ROOT / "docs/examples/patents.py").read_text("utf-8") + "print(0)"
+        times, _ = race([[*python, example]], folder, min(repeats, 3))
+        results.append(Result("The README's example, with its report", "", times[0]))
+
+    first, warm = in_new_process("first_answer", "wide_fit")
+    results.append(Result("100,000 rows, 100 columns with factors", "", warm, first=first))
+    count = 100 if quick else 1000
+    seconds, early, late = in_new_process("first_answer", "many_models", count)
+    note = f"Peak memory {early:.2f} GB after a tenth of them, and {late:.2f} GB at the end."
+    return [*results, Result(f"{count:,} different models in one process", "", seconds, note=note)]
 
 
 if __name__ == "__main__":

@@ -3,14 +3,8 @@
 Our times include input checks and standard errors; glum's and scikit-learn's include no errors.
 """
 
-import compileall
 import io
 import logging
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -134,29 +128,11 @@ fit = lambda: smf.glm("y ~ x + z + g", data, family=Poisson()).fit()
 """
 
 
-def new_process(code, cache=None):
-    """The median time of a process that fits and prints, with JAX's disk cache in `cache`."""
-    command = [sys.executable, "-c", SMALL + code + "print(fit().summary())"]
-    settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    if cache:
-        settings["JAX_COMPILATION_CACHE_DIR"] = cache
-        settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    return timed(lambda: subprocess.run(command, check=True, capture_output=True, env=settings))[2]
-
-
 def small():
-    # pip does this when it installs a package, and has done so for the peer.
-    compileall.compile_dir(Path(jg.__file__).parent, quiet=1)
     ours, theirs = {}, {}
     exec(SMALL + OURS, ours)
     se, first, warm = timed(lambda: ours["fit"]().se, 100)
-    with tempfile.TemporaryDirectory() as cache:
-        cached, uncached = new_process(OURS, cache), new_process(OURS)
-    results = [
-        Result("Formula, 500 rows", "statsmodels", warm, first=first, target=1.5),
-        Result("New process: import, fit, summary", "statsmodels", uncached, target=0.5),
-        Result("The same with JAX's disk cache", "statsmodels", cached),
-    ]
+    results = [Result("Formula, 500 rows", "statsmodels", warm, first=first, target=1.5)]
     try:
         exec(SMALL + THEIRS, theirs)
     except ImportError:
@@ -164,7 +140,6 @@ def small():
         return results
     other, _, results[0].peer_time = timed(lambda: theirs["fit"]().bse, 100)
     results[0].agrees = np.allclose(se, other[se.index], rtol=1e-5)
-    results[1].peer_time = results[2].peer_time = new_process(THEIRS)
     return results
 
 
@@ -180,7 +155,7 @@ def fits_of_many_sizes():
 
 def many_sizes():
     first, warm, count = in_new_process("fitting", "fits_of_many_sizes")
-    note = f"{count} compilations of the solver (target 8)."
+    note = f"{count} compilations of the solver (target 0)."
     return Result("50 fits of 100 to 5,000 rows", "", warm, first=first, note=note)
 
 

@@ -18,11 +18,6 @@ def interior_root(hessian: Any, interior: Any) -> np.ndarray:
     return root
 
 
-def interior_inverse(hessian: Any, interior: Any) -> np.ndarray:
-    root = interior_root(hessian, interior)
-    return np.where(np.outer(interior, interior), root @ root.T, 0)
-
-
 def square_root(covariance: np.ndarray, negligible: float = 0) -> np.ndarray:
     """R with R R' = covariance. Eigenvalues up to that share of the largest count as 0."""
     se = np.sqrt(np.diag(covariance))
