@@ -21,6 +21,7 @@ TOPICS = (
     "correlated",
     "mixtures",
     "remedies",
+    "effects",
     "report",
     "input",
 )

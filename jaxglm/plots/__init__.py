@@ -27,6 +27,7 @@ from jaxglm.plots._dependence import (
     residuals_vs_order,
 )
 from jaxglm.plots._dispatch import plot
+from jaxglm.plots._effects import effects
 from jaxglm.plots._estimates import box_cox, mass_points, random_effects, simex
 from jaxglm.plots._influence import influence_index, one_step_vs_exact
 from jaxglm.plots._mixture import component_densities, components, likelihood_trace
@@ -59,6 +60,7 @@ __all__ = [
     "component_densities",
     "components",
     "correlogram",
+    "effects",
     "fitted_curve",
     "fragility",
     "histogram",

@@ -16,9 +16,11 @@ from jaxglm.diagnostics.influence.weight_paths import WeightPath
 from jaxglm.diagnostics.plot_data.analysis import Analysis, Options
 from jaxglm.diagnostics.plot_data.variables import read_axis
 from jaxglm.errors import InputError
+from jaxglm.inference.effects import Tabulated
 from jaxglm.inference.profile import JointProfile, Profile
 from jaxglm.inference.simex import Simex
 from jaxglm.plots import _estimates, _overview, _paths
+from jaxglm.plots._effects import effects
 from jaxglm.plots._profile import overview as profile_overview
 from jaxglm.results.fit import Fit
 
@@ -95,5 +97,6 @@ _figure.register(AlphaPath, _paths.alpha_overview)
 _figure.register(SetInfluence, _alone(_paths.set_influence))
 _figure.register(Simex, _alone(_estimates.simex))
 _figure.register(Fragility, _alone(_paths.fragility))
+_figure.register(Tabulated, _alone(effects))
 _figure.register(BoxCox, _alone(_estimates.box_cox))
 _figure.register(Profile | JointProfile, profile_overview)

@@ -16,6 +16,7 @@ from jaxglm.diagnostics.plot_data.variables import read_axis
 from jaxglm.errors import InputError
 from jaxglm.plots import _overview, _paths
 from jaxglm.reporting import page
+from jaxglm.reporting.effects import effects_section
 from jaxglm.results.fit import Fit, fitted_of
 from jaxglm.results.fitted import Fitted
 
@@ -37,6 +38,7 @@ def all_sections(fit: Fit, method: str | None, order: str | None, seed: int) -> 
     parts: dict[str, Callable[[], str]] = {
         "Findings": lambda: _findings(fit, order, seed),
         "Summary": lambda: _summary(analysis),
+        "Effects": lambda: effects_section(fit),
         "Residuals": lambda: _residuals(analysis, order),
     }
     if _overview.variables_of(analysis):

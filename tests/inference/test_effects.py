@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,3 +168,17 @@ def test_bad_arguments_are_explained():
         jg.marginal_effects(lagged)
     assert_allclose(jg.marginal_effects(lagged, "e").table.estimate, lagged.coef["e"])
     assert list(jg.marginal_effects(jg.glm(*CURVED, ridge=1.0)).table) == BOTH
+
+
+def test_plots_and_the_report_show_the_table(tmp_path):
+    fit = jg.glm("count ~ a + x + lag(e)", DATA, "poisson")
+    for result in jg.marginal_means(jg.glm(*CURVED), "a"), jg.marginal_effects(fit, ["a", "x"]):
+        (ax,), table = jg.plot(result).axes, result.table
+        assert_allclose(ax.lines[-1].get_xdata(), table.estimate)
+        assert_allclose(
+            np.array(ax.collections[0].get_segments())[..., 0], table[["lower", "upper"]]
+        )
+        plt.close(ax.figure)
+    assert [text.get_text() for text in ax.texts] == ["a[q]", "a[r]", "x"]
+    html = jg.report(fit, tmp_path / "report.html", influence=None).read_text("utf-8")
+    assert f"{table.estimate['x']:.6g}" in html and "Not shown: e;" in html

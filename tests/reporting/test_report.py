@@ -56,7 +56,7 @@ def test_the_patent_report_is_complete_and_stands_alone(counts, tmp_path):
         text in page.text for text in [*findings.evidence, *findings.remedy]
     )
     assert "377.182 on 66 df" in page.text and "Left out" not in page.text
-    assert len(page.plots) == 20 and "65" in page.plots["Normal QQ plot"]
+    assert len(page.plots) == 21 and "65" in page.plots["Normal QQ plot"]
     header = next(k for k, row in enumerate(page.rows) if "rules" in row)
     first = dict(zip(page.rows[header], page.rows[header + 1], strict=True))
     assert (first["row"], first["patents"], first["cooks_distance"]) == ("5", "40", "281.742")
