@@ -141,18 +141,16 @@ def as_names(given: Any, argument: str) -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class Scene:
-    """Some rows of a table, in which the variables of `at` are set to a value or an array."""
+    """Some rows of a table, in which the variables of `at` are each set to one value."""
 
     variables: Variables
     rows: Rows
     at: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     _encoded: dict[Factor, np.ndarray] = dataclasses.field(default_factory=dict)
 
-    def setting(self, at: Mapping[str, Any]) -> tuple["Scene", list[Patch]]:
-        """The scene with more variables set, and what that adds to this one's designs."""
+    def with_values(self, at: Mapping[str, Any]) -> "Scene":
         kept = {f: values for f, values in self._encoded.items() if not _reads(f, at)}
-        scene = Scene(self.variables, self.rows, {**self.at, **at}, kept)
-        return scene, [*(old._replace(sign=-1) for old in self.terms(at)), *scene.terms(at)]
+        return Scene(self.variables, self.rows, {**self.at, **at}, kept)
 
     def terms(self, names: Iterable[str]) -> list[Patch]:
         """The columns and offsets that read any of these variables."""
@@ -207,8 +205,13 @@ class Scene:
 
     def _values(self, factor: Factor) -> np.ndarray:
         if factor not in self._encoded:
-            rows = self._changed(factor, self.at) if _reads(factor, self.at) else self.rows
-            self._encoded[factor] = factor.encode(rows)
+            if not _reads(factor, self.at):
+                self._encoded[factor] = factor.encode(self.rows)
+            elif self.at.keys() >= set(factor.variable.columns):  # One row stands for all.
+                one = factor.encode(self._changed(factor, self.at, slice(1)))
+                self._encoded[factor] = np.repeat(one, self.rows.n, axis=0)
+            else:
+                self._encoded[factor] = factor.encode(self._changed(factor, self.at))
         return self._encoded[factor]
 
     def _moved(self, factor: Factor, name: str, some: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -128,7 +128,7 @@ def fragility(result: Fragility, *, ax: Axes | None = None) -> Axes:
     ax.axhline(0, **_style.GUIDE)
     ax.locator_params(axis="x", integer=True)
     term = _style.text(result.term, 30)
-    return _style.finish(ax, f"Fragility of {term}", f"{path.index.name} deleted", "coefficient")
+    return _style.finish(ax, f"Fragility of {term}", f"{path.index.name} deleted", "estimate")
 
 
 def weight_overview(path: WeightPath) -> Figure:

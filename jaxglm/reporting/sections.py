@@ -10,7 +10,8 @@ from jaxglm._checks import listing
 from jaxglm._runtime import double_precision
 from jaxglm.diagnostics.checkup import check
 from jaxglm.diagnostics.influence import Influence, influence
-from jaxglm.diagnostics.influence.fragile import fragility, position_of
+from jaxglm.diagnostics.influence.fragile import fragility
+from jaxglm.diagnostics.influence.targets import position_of
 from jaxglm.diagnostics.plot_data.analysis import Analysis
 from jaxglm.diagnostics.plot_data.variables import read_axis
 from jaxglm.errors import InputError

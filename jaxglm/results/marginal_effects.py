@@ -8,6 +8,7 @@ import numpy as np
 from jaxglm._checks import listing
 from jaxglm.errors import AliasingWarning, DataWarning, warn
 from jaxglm.formula.changes import Patch, Scene, Variables, offset_patches
+from jaxglm.formula.table import Rows as Selection
 from jaxglm.formula.table import Table, snapshot
 from jaxglm.results.quantity import Setting
 from jaxglm.results.rows import Rows
@@ -102,9 +103,9 @@ class Effects:
     ) -> Iterator[Part]:
         surface, n, shares = self.surface, len(some), self.shares[some]
         setting = Setting(*(part[some] if np.ndim(part) else part for part in self.setting))
-        scene, moved = Scene(self.variables, self.table.rows().take(self.positions[some])).setting(
-            at
-        )
+        given = Scene(self.variables, Selection(self.table, self.positions[some]))
+        scene = given.with_values(at)
+        moved = [patch._replace(sign=-1) for patch in given.terms(at)] + scene.terms(at)
         here = [Patch(role, slice(None), own.take(some)) for role, own in self.rows.designs.items()]
         here += offset_patches({role: own[some] for role, own in self.rows.offsets.items()}) + moved
         inputs, unknown = surface.linear(here, n, whole=True), surface.undetermined(here, n)
@@ -118,11 +119,20 @@ class Effects:
             values = np.where(used & ~doubtful, values, np.nan)
             return Part(name, values, total, gradient, np.sum(shares * used))
 
-        def at_level(name: str, level: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            change = scene.setting({name: level})[1]
-            value, slopes = surface.derivatives(inputs + surface.linear(change, n), setting, 1)
-            gradient = surface.pulled(here + change, slopes * shares, whole=True)
-            return value, gradient, surface.undetermined(change, n)
+        def contrasts(name: str, levels: list[Any]) -> Iterator[Part]:
+            """The terms that do not read the variable are shared by all its levels."""
+            own = [patch._replace(sign=-1) for patch in scene.terms([name])]
+            rest, first = inputs + surface.linear(own, n), None
+            for level in levels:
+                new = scene.with_values({name: level}).terms([name])
+                value, slopes = surface.derivatives(rest + surface.linear(new, n), setting, 1)
+                slopes *= shares
+                gradient, doubtful = surface.pulled(new, slopes), surface.undetermined(own + new, n)
+                if first is None:
+                    first = value, slopes, gradient, doubtful
+                    continue
+                gradient += surface.pulled(here + own, slopes - first[1], whole=True) - first[2]
+                yield part(f"{name}[{level}]", value - first[0], gradient, doubtful | first[3])
 
         def slope(name: str) -> Part:
             if not local:
@@ -145,9 +155,5 @@ class Effects:
         for name in names:
             if (levels := self.variables.levels(name)) is None:
                 yield slope(name)
-                continue
-            first = at_level(name, levels[0])
-            for level in levels[1:]:
-                value, gradient, doubtful = at_level(name, level)
-                label = f"{name}[{level}]"
-                yield part(label, value - first[0], gradient - first[1], doubtful | first[2])
+            else:
+                yield from contrasts(name, levels)

@@ -24,8 +24,8 @@ class Surface:
 
     Attributes
     ----------
-    values, root : arrays
-        The estimates followed by a plugged-in φ, and a root of their covariance.
+    values : array
+        The estimates followed by a plugged-in φ.
     """
 
     def __init__(self, fitted: Fitted, kind: str) -> None:
@@ -36,13 +36,10 @@ class Surface:
         self.fitted, self.kind = fitted, "median" if alone and mean else kind
         self.inputs, self.cells = main_form(fitted) if alone else fitted.method.form(fitted)
         self.roles = {role for role, _ in self.inputs}
-        self.values, self.root = np.nan_to_num(fitted.estimate.values), fitted.root
+        self.values = np.nan_to_num(fitted.estimate.values)
         self._shift = np.zeros(len(self.inputs))
         if fitted.glm is not None and not alone:
-            # Pearson's φ is independent of the coefficients, and about φ χ² / df.
             self.values = np.append(self.values, fitted.dispersion)
-            self.root = np.pad(self.root, (0, 1))
-            self.root[-1, -1] = fitted.dispersion * np.sqrt(2 / fitted.df_tests)
             if "dispersion" in self.cells.linked:  # `law` scales each row's φ to Pearson's, too.
                 pick = self.cells.parameters["dispersion"]
                 self._shift = pick * np.log(fitted.dispersion / fitted.glm.ml_dispersion)
@@ -52,6 +49,16 @@ class Surface:
             for role, free in (fitted._free_directions if aliased else {}).items()
             if free.size and role in self.roles
         }
+
+    @property
+    def root(self) -> np.ndarray:
+        """A root of the covariance of `values`."""
+        fitted, root = self.fitted, self.fitted.root
+        if len(root) < len(self.values):
+            # Pearson's φ is independent of the coefficients, and about φ χ² / df.
+            root = np.pad(root, (0, 1))
+            root[-1, -1] = fitted.dispersion * np.sqrt(2 / fitted.df_tests)
+        return root
 
     @classmethod
     def on_scale(cls, fitted: Fitted, scale: str) -> "Surface":

@@ -182,3 +182,21 @@ def test_plots_and_the_report_show_the_table(tmp_path):
     assert [text.get_text() for text in ax.texts] == ["a[q]", "a[r]", "x"]
     html = jg.report(fit, tmp_path / "report.html", influence=None).read_text("utf-8")
     assert f"{table.estimate['x']:.6g}" in html and "Not shown: e;" in html
+
+
+@pytest.mark.parametrize(("term", "goal"), [("e", "sign"), ("a[q]", "significance")])
+def test_fragility_follows_an_effect(term, goal):
+    def fitted(data):
+        return jg.glm("cbind(wins, w - wins) ~ a * e + x", data, "binomial")
+
+    found = jg.fragility(fitted(DATA), term, goal, max_share=0.3, target="effect")
+    tables = (jg.marginal_effects(fitted(DATA.drop(found.rows[:k]))).table for k in (0, -1, None))
+    first, before, last = (table.loc[term] for table in tables)
+    assert_allclose(found.path.iloc[[0, -1]][BOTH], [first[BOTH], last[BOTH]], 1e-6)
+    if goal == "sign":
+        assert last.estimate * first.estimate < 0 < before.estimate * first.estimate
+    else:
+        assert before.p < 0.05 < last.p
+    assert f"the average effect of {term}" in found.verdict
+    with pytest.raises(jg.InputError, match="no effect 'a'"):
+        jg.fragility(fitted(DATA), "a", target="effect")

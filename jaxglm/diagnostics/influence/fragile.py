@@ -7,19 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxglm._checks import check_choice, listing
+from jaxglm._checks import check_choice
 from jaxglm._compile import FEW_ROWS
 from jaxglm._runtime import double_precision, progress
 from jaxglm.diagnostics.influence.one_step import OneStep
-from jaxglm.diagnostics.influence.reweighting import standard_errors
 from jaxglm.diagnostics.influence.selection import deletable
+from jaxglm.diagnostics.influence.targets import Reading, Target, coefficient, effect
 from jaxglm.engine.rowwise import times
 from jaxglm.errors import InputError
 from jaxglm.inference.resampling import cluster_codes
 from jaxglm.results.estimates import critical_value
 from jaxglm.results.fit import Fit
 from jaxglm.results.fitted import Fitted
-from jaxglm.results.refit import determined
 from jaxglm.results.summary import Summary, number
 
 #: The end of the interval that must cross 0, with 1 for the one nearer to it; and the words.
@@ -28,6 +27,7 @@ _GOALS = {
     "significance": (1, "takes the significance from {}"),
     "both": (-1, "makes {} significant with the opposite sign"),
 }
+_TARGETS = {"coefficient": coefficient, "effect": effect}
 #: On few rows a step tries so many deletions, and short paths are followed so many abreast.
 _TRIED, _ABREAST, _SHORT = 6, 6, 8
 
@@ -81,9 +81,15 @@ class Fragility:
 
 @double_precision
 def fragility(
-    fit: Fit, term: str, goal: str = "sign", by: Any = None, max_share: float = 0.1
+    fit: Fit,
+    term: str,
+    goal: str = "sign",
+    by: Any = None,
+    max_share: float = 0.1,
+    *,
+    target: str = "coefficient",
 ) -> Fragility:
-    """Find a small set of rows whose removal overturns what a fit says about one coefficient.
+    """Find a small set of rows whose removal overturns what a fit says about one estimate.
 
     Rows are ranked by their one-step pull, the best are deleted, and an exact refit ranks the rest
     anew. A small share also arises from a weak signal: it is no proof of bad data.
@@ -91,7 +97,7 @@ def fragility(
     Parameters
     ----------
     term : str
-        The name of a coefficient.
+        The name of a coefficient, or of an effect.
     goal : {"sign", "significance", "both"}
         To reverse its sign; to lose its significance at 5%, under the fit's own `cov=`; or to be
         significant with the opposite sign.
@@ -99,8 +105,11 @@ def fragility(
         Delete whole groups. A model that has groups does so by default.
     max_share : float
         The largest share of the observations to delete. A row goes with all its copies.
+    target : {"coefficient", "effect"}
+        An effect is a row of `jaxglm.marginal_effects`, averaged over the rows that are left.
     """
     fitted = deletable(fit)
+    check_choice("target", target, list(_TARGETS))
     check_choice("goal", goal, list(_GOALS))
     if not (isinstance(max_share, float | np.floating) and 0 < max_share < 1):
         raise InputError(f"max_share must lie between 0 and 1, such as 0.1, not {max_share!r}.")
@@ -108,8 +117,10 @@ def fragility(
         fitted.require("wald", "Only goal='sign' applies.")
     units = fitted.model.units if by is None else cluster_codes(fitted, by, "by")
     assert units is not None
-    search = _Search(fitted, position_of(fitted, term), _GOALS[goal][0], units, float(max_share))
-    start = search.state(fitted, (), ())
+    search = _Search(
+        fitted, _TARGETS[target](fitted, term), _GOALS[goal][0], units, float(max_share)
+    )
+    start = search.state(fitted, search.first, (), ())
     if start is None:
         raise InputError(f"{term} has no standard error; the summary says why. Use goal='sign'.")
     if start.margin <= 0:
@@ -121,32 +132,28 @@ def fragility(
         if search.is_thorough and 1 < depth <= _SHORT:
             wider = search.run(start, _ABREAST, depth, advance)
             end = wider if wider.margin < 0 else end
-    return _result(search, end, term, goal, by)
-
-
-def position_of(fit: Fitted, term: Any) -> int:
-    """That of a coefficient with an estimate."""
-    names = list(fit.estimates.index[: fit.n_coef])
-    if not isinstance(term, str) or term not in names:
-        raise InputError(f"There is no coefficient {term!r}. Choose one of {listing(names)}.")
-    if np.isnan(fit.estimate.values[names.index(term)]):
-        raise InputError(f"{term} has no estimate, because the other columns explain it.")
-    return names.index(term)
+    return _result(
+        search, end, term, goal, by, f"the average effect of {term}" if target == "effect" else term
+    )
 
 
 class _State(NamedTuple):
     """The fit without some units. The goal holds once `margin` is negative."""
 
     fit: Fitted
+    reading: Reading
     deleted: tuple[int, ...]
     margin: float
     path: tuple[tuple[float, ...], ...]
 
 
 class _Search:
-    def __init__(self, fit: Fitted, j: int, end: int, units: np.ndarray, most: float) -> None:
-        self.fit, self.j, self.end, self.units, self.most = fit, j, end, units, most
-        self.sign = np.sign(fit.estimate.values[j])
+    def __init__(
+        self, fit: Fitted, target: Target, end: int, units: np.ndarray, most: float
+    ) -> None:
+        self.fit, self.target, self.end, self.units, self.most = fit, target, end, units, most
+        self.first = target(fit)
+        self.sign = np.sign(self.first.estimate)
         self.sizes = np.bincount(units, fit.model.frequencies) / fit.nobs
         self.is_thorough = fit.model.n <= FEW_ROWS and fit.glm is not None
         #: Why deletions were passed over.
@@ -195,33 +202,37 @@ class _Search:
                 return
 
     def without(self, state: _State, more: list[int]) -> _State | None:
-        """None where the coefficient, or a standard error that the goal needs, does not exist."""
+        """None where the target, or a standard error that the goal needs, does not exist."""
         deleted = (*state.deleted, *more)
         rest = self.fit.without(np.flatnonzero(np.isin(self.units, deleted)))
         if not rest.converged:
             self.obstacles.add(f"end in the status '{rest.status}'")
-        elif np.isnan(determined(self.fit, rest.model, rest.estimate)[self.j]):
+        elif np.isnan((reading := self.target(rest)).estimate):
             self.obstacles.add("leave the coefficient undetermined")
-        elif (new := self.state(rest, deleted, state.path)) is None:
+        elif (new := self.state(rest, reading, deleted, state.path)) is None:
             self.obstacles.add("leave no standard error")
         else:
             return new
         return None
 
-    def state(self, rest: Fitted, deleted: tuple[int, ...], path: Any) -> _State | None:
-        estimate, se = rest.estimate.values[self.j], standard_errors(rest)[self.j]
+    def state(
+        self, rest: Fitted, reading: Reading, deleted: tuple[int, ...], path: Any
+    ) -> _State | None:
+        estimate, se = reading[:2]
         reach = critical_value(0.95, rest.df_tests) * se if rest.can("wald") else np.nan
         margin = self.sign * estimate - (self.end and self.end * reach)
         ends = estimate - reach, estimate + reach
         point = len(deleted), self.sizes[list(deleted)].sum(), estimate, se, *ends
-        return _State(rest, deleted, margin, (*path, point)) if np.isfinite(margin) else None
+        return (
+            _State(rest, reading, deleted, margin, (*path, point)) if np.isfinite(margin) else None
+        )
 
     def changes(self, state: _State) -> tuple[np.ndarray, np.ndarray]:
         """About how far each unit's deletion moves the estimate, and half its interval."""
         fit, (*_, estimate, _, _, upper) = state.fit, state.path[-1]
         units, count = self.units[~np.isin(self.units, state.deleted)], len(self.sizes)
-        pull, rest, growth = _pulls(fit, self.j)
-        shift = -np.bincount(units, np.nan_to_num(pull / rest), count)
+        pull, rest, growth = _pulls(fit, state.reading.gradient)
+        shift = -np.bincount(units, np.nan_to_num(pull / rest) + state.reading.direct(), count)
         if not self.end:
             return shift, np.zeros(count)
         growth = np.bincount(units, np.nan_to_num(growth), count)
@@ -239,20 +250,21 @@ class _Search:
         return shift, (upper - estimate) * (np.sqrt(np.maximum(1 + growth, 0)) - 1)
 
 
-def _pulls(fit: Fitted, j: int) -> tuple[np.ndarray, Any, np.ndarray]:
-    """Each row's pull on estimate j, 1 − its leverage, and its share of the information on j."""
+def _pulls(fit: Fitted, gradient: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+    """Each row's pull on the target, 1 − its leverage, and its share of the information."""
     if (glm := fit.glm) is None:
         units = fit.model.units
-        pulls = fit.method.scores(fit) @ fit.estimate.root[j]
+        pulls = fit.method.scores(fit) @ (gradient @ fit.estimate.root)
         return pulls[units] / np.bincount(units)[units], 1.0, fit.model.frequencies / fit.nobs
     scores, inverse = fit.method.pulls(glm)  # type: ignore[attr-defined]
     root, rest = glm.root @ inverse, OneStep(fit, np.arange(fit.model.n), 0).rest
-    lever = times(glm.design, root @ root[j])
-    growth = glm.fisher_weights * lever**2 / (root[j] @ root[j]) / rest
+    along = gradient[: len(root)] @ root
+    lever = times(glm.design, root @ along)
+    growth = glm.fisher_weights * lever**2 / (along @ along) / rest
     return fit.model.frequencies * scores * lever, rest, growth
 
 
-def _result(search: _Search, end: _State, term: str, goal: str, by: Any) -> Fragility:
+def _result(search: _Search, end: _State, term: str, goal: str, by: Any, subject: str) -> Fragility:
     frame, found = search.fit.frame, end.margin < 0
     deleted = pd.Index(end.deleted if found else [], dtype=int)
     turn = deleted.get_indexer(search.units)
@@ -261,17 +273,17 @@ def _result(search: _Search, end: _State, term: str, goal: str, by: Any) -> Frag
     groups = None if labels is None else pd.unique(labels[rows]).tolist()
     unit = "row" if labels is None else "group"
     path = pd.DataFrame(end.path, columns=[f"{unit}s", "share", "estimate", "se", "lower", "upper"])
-    effect, share = _GOALS[goal][1].format(term), path["share"].iloc[-1] if found else np.nan
+    outcome, share = _GOALS[goal][1].format(subject), path["share"].iloc[-1] if found else np.nan
     if found:
         verdict = (
             f"Removing {len(deleted):,} {unit}{'s' * (len(deleted) > 1)}, or "
-            f"{number(100 * share, 3)}% of the observations, {effect}. An exact refit confirms it."
+            f"{number(100 * share, 3)}% of the observations, {outcome}. An exact refit confirms it."
         )
         verdict += " This is an upper bound: fewer may do." * (len(deleted) > 1)
     else:
         verdict = (
             f"No set of {unit}s was found, within {100 * search.most:g}% of the observations, "
-            f"whose removal {effect}. That is no proof that there is none."
+            f"whose removal {outcome}. That is no proof that there is none."
         )
         if search.sizes.min() > search.most:
             verdict += f" Every single {unit} is larger than that: raise max_share."
