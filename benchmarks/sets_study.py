@@ -33,6 +33,26 @@ def jackknife(scale):
     return pd.DataFrame({case: coverage(*case, 400 // scale) for case in cases}).T
 
 
+def prediction(scale):
+    """The coverage of 90% intervals for new rows, when the model is wrong."""
+    rng, table = np.random.default_rng(0), {}
+    truths = {
+        ("poisson", "overdispersed"): lambda x: rng.poisson(
+            np.exp(2 + x) * rng.gamma(2, 0.5, len(x))
+        ),
+        ("gaussian", "curved, t3 errors"): lambda x: x**2 + rng.standard_t(3, len(x)),
+    }
+    for case, draw in truths.items():
+        shares = []
+        for _ in range(100 // scale):
+            data = pd.DataFrame({"x": (x := rng.uniform(-1, 1, 200)), "y": draw(x)})
+            fit, new = jg.glm("y ~ x", data[:100], case[0]), data[100:]
+            ends = (fit.predict(new, interval=k, level=0.9) for k in ("prediction", "jackknife+"))
+            shares.append([new.y.between(end.lower, end.upper).mean() for end in ends])
+        table[case] = dict(zip(("prediction", "jackknife+"), np.mean(shares, axis=0), strict=True))
+    return pd.DataFrame(table).T
+
+
 def margins(X, y, family, j, goal, deleted):
     """Below 0 where a row of the (m, k) `deleted` reaches the goal. By Newton's method in NumPy."""
     kept = np.ones((len(deleted), len(y)))
@@ -99,7 +119,7 @@ def greedy(scale):
     return pd.DataFrame(table).T
 
 
-STUDIES = {study.__name__: study for study in (jackknife, exhaustive, greedy)}
+STUDIES = {study.__name__: study for study in (jackknife, prediction, exhaustive, greedy)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

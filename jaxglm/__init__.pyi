@@ -6,6 +6,7 @@ from . import datasets as datasets
 from . import diagnostics as diagnostics
 from . import plots as plots
 from .diagnostics.checkup import check as check
+from .diagnostics.compare import compare as compare
 from .diagnostics.influence import influence as influence
 from .diagnostics.influence.fragile import fragility as fragility
 from .engine.status import Status as Status
@@ -50,7 +51,6 @@ from .inference.anova import add1 as add1
 from .inference.anova import anova as anova
 from .inference.anova import drop1 as drop1
 from .inference.bootstrap import bootstrap as bootstrap
-from .inference.compare import compare as compare
 from .inference.components import bootstrap_components as bootstrap_components
 from .inference.components import compare_components as compare_components
 from .inference.cross_validation import cross_validate as cross_validate

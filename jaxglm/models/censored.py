@@ -31,7 +31,7 @@ def censored_glm(
     weights: Any = None,
     frequencies: Any = None,
     offset: Any = None,
-    ridge: float | None = None,
+    ridge: float | str | None = None,
     cov: str | None = None,
     cluster: Any = None,
     lags: int | None = None,

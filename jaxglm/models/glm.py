@@ -34,7 +34,7 @@ def glm(
     offset: Any = None,
     dispersion_formula: str | None = None,
     formulas: Mapping[str, str] | None = None,
-    ridge: float | None = None,
+    ridge: float | str | None = None,
     firth: bool = False,
     cov: str | None = None,
     cluster: Any = None,
@@ -63,9 +63,9 @@ def glm(
     formulas : dict, optional
         One-sided formulas for other parameters of the family, such as ``{"zero": "~ x"}``. Each is
         a linear predictor for the logarithm of a positive parameter, or the logit of a probability.
-    ridge : float, optional
+    ridge : float or "loo", optional
         λ: adds ½ λ Σ β² to half the deviance, on the columns' own scale and without the intercept.
-        Such a fit has no tests or intervals.
+        Such a fit has no tests or intervals. "loo" chooses λ by exact leave-one-out loss.
     firth : bool
         Firth's bias reduction for Binomial and Poisson, whose estimates are finite under
         separation.
@@ -105,7 +105,7 @@ def glm_from_arrays(
     weights: Any = None,
     frequencies: Any = None,
     offset: Any = None,
-    ridge: float | None = None,
+    ridge: float | str | None = None,
     firth: bool = False,
     cov: str | None = None,
     cluster: Any = None,

@@ -51,7 +51,7 @@ class Covariance(NamedTuple):
             copies = frame.frequencies
             if (np.abs(copies - np.rint(copies)) > 1e-7).any() or copies.sum() < 2:
                 raise InputError(
-                    "The jackknife deletes one copy of a row at a time, so it needs whole "
+                    "One copy of a row is left out at a time, which needs whole "
                     "frequencies and at least two rows. Give fractions as weights=."
                 )
         if cluster is not None:

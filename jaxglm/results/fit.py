@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxglm.results.censoring import censor, describe_bounds, limits_of
 from jaxglm.results.covariance import Covariance
 from jaxglm.results.estimates import Estimates, critical_value, wald_table
 from jaxglm.results.fitted import Fitted
+from jaxglm.results.jackknife_plus import jackknife_plus
 from jaxglm.results.loglik import check_likelihood, loglik_function
 from jaxglm.results.parameters import parts_of
 from jaxglm.results.quantity import LIMITED
@@ -256,8 +258,9 @@ class Fit(Result):
               ("posterior") the response is seen.
         scale : {"response", "link", "mean"}
             For a GLM, "response" is the inverse link: the mean, or for `LogNormal` the median.
-        interval : {None, "confidence", "prediction"}
-            For the predicted quantity, or for a new response before any censoring.
+        interval : {None, "confidence", "prediction", "jackknife+"}
+            For the predicted quantity, or for a new response before any censoring. The last is
+            for a new response too, from a GLM's leave-one-out errors, and holds if it is wrong.
         left, right : number, column name or array, optional
             The limits of censoring, by default those of the formula. Infinity means none.
         offset, weights : column name or array, optional
@@ -269,10 +272,12 @@ class Fit(Result):
         Series, or with an interval a DataFrame of `estimate`, its `se`, `lower` and `upper`.
         """
         fitted = self._fitted
-        request = request_for(fitted, kind, scale, interval, level, left, right)
+        free = interval == "jackknife+"
+        request = request_for(fitted, kind, scale, None if free else interval, level, left, right)
         plain = fitted.glm is not None and interval != "prediction" and scale != "mean"
         rows = fitted.rows(data, offset, weights, extras=not plain or kind is not None)
-        estimate, name, se, ends = fitted.method.predict(fitted, rows, request)
+        predict = partial(jackknife_plus, level=level) if free else fitted.method.predict
+        estimate, name, se, ends = predict(fitted, rows, request)
         if interval is not None:
             parts = ["estimate", "se", "lower", "upper"]
             name = parts if estimate.ndim == 1 else pd.MultiIndex.from_product([parts, name])
@@ -407,7 +412,7 @@ def request_for(
     kind = kinds[0] if kind is None else kind
     check_choice("kind", kind, [name for name in kinds if has_median or name != "median"])
     check_choice("scale", scale, ["response", "link", "mean"])
-    check_choice("interval", interval, [None, "confidence", "prediction"])
+    check_choice("interval", interval, [None, "confidence", "prediction", "jackknife+"])
     if kind not in LIMITED and not (left is None and right is None):
         raise InputError("Limits do not affect this prediction. Choose another kind=.")
     if interval is None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +28,7 @@ from jaxglm.results.jackknife import jackknife, units_of
 from jaxglm.results.law import Law
 from jaxglm.results.method import Method
 from jaxglm.results.notes import Note
+from jaxglm.results.penalty import choose_ridge
 from jaxglm.results.placement import dtype_name, placed, rounding_notes
 from jaxglm.results.response import check_response, weights_of, with_levels
 from jaxglm.results.rows import Request, Rows, drop_rows, take_rows
@@ -71,6 +73,11 @@ class Fitted(Estimates):
     ) -> Self:
         """Check, and estimate or else restore the `saved` estimate. It issues no warnings."""
         notes = check_response(frame, family)
+        if isinstance(ridge, str) and ridge == "loo":
+            at = partial(cls.of, frame, family, method, cov=cov, lags=lags)
+            Covariance.checked(frame, "jackknife", frame.extra_columns.get("cluster"), None, "")
+            ridge, note = choose_ridge(lambda strength: at(ridge=strength))
+            notes = [*notes, note]
         ridge = _strength(ridge)
         model = method.completed(frame, model_of(frame, family, ridge))
         notes += method.check(frame, model)
@@ -466,5 +473,5 @@ def _strength(ridge: Any) -> float:
         return 0.0
     is_number = np.ndim(ridge) == 0 and np.asarray(ridge).dtype.kind in "iuf"
     if not (is_number and 0 <= ridge < np.inf):
-        raise InputError(f"ridge must be zero or a positive number, not {ridge!r}.")
+        raise InputError(f"ridge must be zero or a positive number, or 'loo', not {ridge!r}.")
     return float(ridge)

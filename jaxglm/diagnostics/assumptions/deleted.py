@@ -18,12 +18,15 @@ from jaxglm.diagnostics.assumptions.working import (
     own_leverage,
 )
 from jaxglm.diagnostics.influence import influence
+from jaxglm.engine import elementwise
 from jaxglm.engine.rowwise import rowwise
 from jaxglm.errors import InputError
 from jaxglm.families import Family
 from jaxglm.inference.result import HypothesisTest
 from jaxglm.results.fit import Fit
 from jaxglm.results.fitted import Fitted
+
+_MOST_SHIFTS = 20
 
 
 @double_precision
@@ -37,7 +40,9 @@ def outlier_test(fit: Fit, *, level: float = 0.05, seed: int | None = 0) -> Hypo
     Parameters
     ----------
     level : float
-        `table` lists the rows whose `bonferroni` p-value is below it, and always the worst.
+        `table` lists the rows whose `bonferroni` p-value is below it, and always the worst. For
+        the first 20 rows of a plain GLM it gives the `shift` in the linear predictor that would
+        fit the row, which is the coefficient of a dummy for it, and that one's `se`.
     seed : int or None
         For randomized quantile residuals.
     """
@@ -53,6 +58,10 @@ def outlier_test(fit: Fit, *, level: float = 0.05, seed: int | None = 0) -> Hypo
     adjusted = np.minimum(p * np.maximum(frame.frequencies, 1)[~np.isnan(t)].sum(), 1)
     rows = np.argsort(-np.abs(t), kind="stable")[: max(np.sum(adjusted < level), 1)]
     table = {"student_resid": t[rows], "p": p[rows], "bonferroni": adjusted[rows]}
+    if fitted.is_plain_glm:
+        table["shift"], table["se"] = shifts = np.full((2, len(rows)), np.nan)
+        for k in np.flatnonzero(frame.frequencies[rows[:_MOST_SHIFTS]] == 1):
+            shifts[:, k] = _shift(fitted, rows[k])
     labels = frame.index[frame.used][rows]
     return HypothesisTest(
         "Outlier test, with Bonferroni's bound",
@@ -64,6 +73,20 @@ def outlier_test(fit: Fit, *, level: float = 0.05, seed: int | None = 0) -> Hypo
         details={"row": labels[:1].tolist()[0]},
         table=pd.DataFrame(table, labels),
     )
+
+
+def _shift(fit: Fitted, row: int) -> tuple[float, float]:
+    """g(y) less the other rows' prediction of it. It is infinite at an end of the range."""
+    rest, chosen = fit.without(np.array([row])), slice(row, row + 1)
+    if not rest.converged or rest.effective_df < fit.effective_df:
+        return np.nan, np.nan
+    glm, x = rest.require_glm(), fit.frame.predictor.design.take(chosen).to_numpy()[0]
+    own = elementwise.link(rest.family, fit.y[chosen])
+    information = fit.model.rows.weights[row] * elementwise.information(rest.family, own)
+    eta = x @ np.nan_to_num(rest.estimate.values[: fit.n_coef]) + fit.frame.offset[row]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = rest.dispersion * (1 / information[0] + np.sum((x @ glm.root) ** 2))
+    return own[0] - eta, np.sqrt(variance) if np.isfinite(own[0]) else np.nan
 
 
 def studentized(fit: Fitted, seed: int | None) -> np.ndarray:
@@ -147,11 +170,12 @@ def r_squared(fit: Fit, kind: str = "ordinary") -> float:
 
 
 @double_precision
-def fvratio(fit: Fit) -> pd.Series:
+def fvratio(fit: Fit, *, flagged: bool = False) -> pd.Series:
     """By what factor the variance of a row's fitted value grows without it: φ̂(i) / (φ̂ (1 − h)).
 
-    Values beyond 1 ± 3/n stand out. In a GLM this is the variance of the linear predictor, with
-    φ̂(i) from the exact refit and the weights of the full fit. It is indexed like the data.
+    In a GLM this is the variance of the linear predictor, with φ̂(i) from the exact refit and the
+    weights of the full fit. It is indexed like the data. `flagged` keeps only the rows beyond the
+    customary threshold of 1 ± 3/n, or without a refit.
     """
     fitted = examinable(fit)
     glm = fitted.require_glm("There is no FVRATIO.")
@@ -160,7 +184,8 @@ def fvratio(fit: Fit) -> pd.Series:
         raise InputError("FVRATIO rests on the covariance of the ordinary fit: use that one.")
     deleted = influence(fit)
     ratio = deleted._values("comparable_dispersion") / (glm.dispersion * deleted._values("rest"))
-    return fitted.frame.expand(ratio, name="fvratio")
+    table = fitted.frame.expand(ratio, name="fvratio")
+    return table[fitted.frame.used & ~(abs(table - 1) < 3 / len(ratio))] if flagged else table
 
 
 def _squared_errors(family: Family, y: jax.Array, eta: jax.Array) -> dict[str, jax.Array]:

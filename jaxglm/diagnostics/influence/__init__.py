@@ -15,6 +15,7 @@ from jaxglm.diagnostics.influence.selection import deletable, positions_in, used
 from jaxglm.diagnostics.influence.variance import VarianceExact
 from jaxglm.errors import BoundaryWarning, InputError, warn
 from jaxglm.results.fit import Fit
+from jaxglm.results.fitted import Fitted
 
 __all__ = ["Influence", "influence"]
 
@@ -42,15 +43,11 @@ def influence(
     if isinstance(tol, bool) or not isinstance(tol, int | float) or not 0 < tol < 1:
         raise InputError(f"tol is in standard errors and must lie between 0 and 1, not {tol!r}.")
     positions = np.arange(len(fitted.frame.index)) if rows is None else positions_in(fitted, rows)
-    kind: type[Measures] = Measures
+    kind = measures_for(fitted)
     if method != "exact":
         for capability in ("glm", "maximum"):
             fitted.require(capability, "There are no one-step measures: use method='exact'.")
         kind = OneStep
-    elif fitted.glm is not None:
-        kind = adjusted_measures(fitted) or (
-            VarianceExact if "variance" in fitted.traits else Exact
-        )
     if fitted.glm is not None and fitted.glm.on_edge.any():
         message = (
             "Some fitted means are on the boundary, where their weight is infinite. The refits "
@@ -58,3 +55,10 @@ def influence(
         )
         warn(message, BoundaryWarning)
     return Influence(method, positions, kind(fitted, used_rows(fitted, positions), tol), mesh)
+
+
+def measures_for(fit: Fitted) -> type[Measures]:
+    """The exact measures that this kind of fit has."""
+    if fit.glm is None:
+        return Measures
+    return adjusted_measures(fit) or (VarianceExact if "variance" in fit.traits else Exact)

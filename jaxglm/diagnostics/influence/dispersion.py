@@ -1,4 +1,4 @@
-"""The log-likelihood of all rows at each refit, whose maximum-likelihood φ differs too."""
+"""The maximum-likelihood φ of each refit, which its log-likelihood needs."""
 
 from functools import cache
 
@@ -11,10 +11,10 @@ from jaxglm.engine.rowwise import rowwise
 from jaxglm.results.fitted import Fitted
 
 
-def refitted_loglik(
-    fit: Fitted, rows: np.ndarray, remaining: np.ndarray, whole: np.ndarray
-) -> np.ndarray:
-    """ℓ = S(φ) − D / 2φ, given the deviance of the `remaining` rows and of the `whole` data.
+def refitted_dispersion(
+    fit: Fitted, rows: np.ndarray, remaining: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """φ from the deviance of the `remaining` rows, and all rows' S(φ), where ℓ = S(φ) − D / 2φ.
 
     S, the saturated log-likelihood, is smooth in log φ. It is interpolated on unit intervals, so
     that the work does not grow with the number of refits.
@@ -40,4 +40,4 @@ def refitted_loglik(
         return -2 * saturated(phi, 1) - copies[rows] * own
 
     phi = solve_dispersion(remaining, fit.nobs - copies[rows], slope)
-    return np.where(phi == 0, -np.inf, saturated(phi, 0) - whole / (2 * phi))
+    return phi, saturated(phi, 0)

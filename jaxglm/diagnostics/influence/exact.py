@@ -10,7 +10,10 @@ import numpy as np
 from jaxglm._compile import FEW_ROWS
 from jaxglm._pytree import replace
 from jaxglm._runtime import lazy, progress
+from jaxglm.diagnostics.influence.dispersion import refitted_dispersion
+from jaxglm.diagnostics.influence.measures import Measures
 from jaxglm.diagnostics.influence.one_step import OneStep
+from jaxglm.engine import elementwise
 from jaxglm.engine.blocks import block_size
 from jaxglm.engine.chunks import for_passes, map_chunks
 from jaxglm.engine.deletion import gears, totals
@@ -136,6 +139,15 @@ class Exact(OneStep):
             return OneStep.likelihood_distance.func(self)
         drop, _ = self.total(totals.loss, self.points, -self.fit.loglik)
         return np.maximum(2 * (self.own(totals.loss, self.points) - drop), 0)
+
+    @lazy
+    def log_loss(self) -> np.ndarray:
+        fit = self.fit
+        if not self.profiles_dispersion:
+            return Measures.log_loss.func(self)
+        phi = refitted_dispersion(fit, self.rows, self.deviances[1])[0]
+        own = self.own(totals.deviance, self.points) / (2 * phi * self.copies)
+        return own - elementwise.saturated_log_prob(fit.family, fit.y, phi, self.glm.weights)
 
     @lazy
     def mean_shift_statistic(self) -> np.ndarray:

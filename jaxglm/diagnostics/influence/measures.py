@@ -89,6 +89,16 @@ class Measures:
             distance[exists] = 2 * (self.fit.loglik - loglik)
         return np.maximum(distance, 0)
 
+    @lazy
+    def log_loss(self) -> np.ndarray:
+        """Minus the log-likelihood of one copy of each row at its refit. `rows` must be all."""
+        estimates = np.where(self.exists[:, None], self.deletions.estimates, self.fit.estimates)
+        table = self.fit.method.held_out(self.fit, np.nan_to_num(estimates), self.rows)
+        loss = table.get("log_loss", np.nan)
+        return np.where(
+            self.exists & ("log_loss" in table), np.where(np.isnan(loss), np.inf, loss), np.nan
+        )
+
     @property
     def exists(self) -> Any:
         return is_converged(self.deletions.status)

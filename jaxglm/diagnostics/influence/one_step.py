@@ -6,7 +6,7 @@ The measures are defined here from a few sums at each refit; `exact` replaces th
 import numpy as np
 
 from jaxglm._runtime import lazy
-from jaxglm.diagnostics.influence.dispersion import refitted_loglik
+from jaxglm.diagnostics.influence.dispersion import refitted_dispersion
 from jaxglm.diagnostics.influence.measures import Measures
 from jaxglm.engine import elementwise
 from jaxglm.engine.deletion.gears import Deletions
@@ -71,7 +71,8 @@ class OneStep(Measures):
     def likelihood_distance(self) -> np.ndarray:
         fit, (_, rest, rise) = self.fit, self.deviances
         if fit.requested.dispersion is None and self.profiles_dispersion:
-            loglik = refitted_loglik(fit, self.rows, rest, fit.deviance + rise)
+            phi, saturated = refitted_dispersion(fit, self.rows, rest)
+            loglik = np.where(phi == 0, -np.inf, saturated - (fit.deviance + rise) / (2 * phi))
             return np.maximum(2 * (fit.loglik - loglik), 0)
         return np.maximum(rise / fit.dispersion, 0)
 

@@ -133,5 +133,9 @@ class VarianceExact(Exact):
         return np.maximum(2 * (self.own(totals.loss, self.points) - drop), 0)
 
     @lazy
+    def log_loss(self) -> np.ndarray:
+        return self.own(totals.loss, self.points) / self.copies
+
+    @lazy
     def mean_shift_statistic(self) -> np.ndarray:
         return self.deviance_drop / self.comparable_dispersion
