@@ -19,6 +19,7 @@ TOPICS = (
     "censoring",
     "families",
     "correlated",
+    "nonlinear",
     "mixtures",
     "remedies",
     "effects",

@@ -69,6 +69,7 @@ from .models.load import load as load
 from .models.many.api import glm_many as glm_many
 from .models.mixture.api import mixture as mixture
 from .models.mle import mle as mle
+from .models.nls import nls as nls
 from .models.robust import robust_lm as robust_lm
 from .models.streaming import glm_from_chunks as glm_from_chunks
 from .models.study import simulate as simulate

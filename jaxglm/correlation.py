@@ -14,7 +14,7 @@ from jaxglm.formula import ModelFrame
 
 __all__ = ["AR", "Exchangeable", "Spatial"]
 
-_MOST_ORDER = 12
+MOST_ORDER = 12
 
 
 class Correlation:
@@ -64,9 +64,9 @@ class AR(Correlation):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order", check_count("order", self.order))
-        if self.order > _MOST_ORDER:
+        if self.order > MOST_ORDER:
             raise InputError(
-                f"order can be at most {_MOST_ORDER}, not {self.order}. Put a long season into the "
+                f"order can be at most {MOST_ORDER}, not {self.order}. Put a long season into the "
                 "formula."
             )
         self._check_names()

@@ -43,7 +43,9 @@ def simulated(n=72):
     return pd.DataFrame(columns)
 
 
-DATA = simulated()
+DATA = simulated().assign(v=lambda data: data.x)
+#: In a nonlinear mean the parameter x hides the column, for which v stands in.
+START = {"a": 3, "b": 0, "x": 0}
 
 
 def example_family():
@@ -87,6 +89,10 @@ MODELS = {
     ),
     "Mixture": lambda data: jg.mixture("split ~ x + z", data, varying="~ 1", starts=3),
     "GLS": lambda data: jg.gls("y ~ x + z", data, jg.correlation.AR(time="t", group="g")),
+    "Nonlinear": lambda data: jg.nls("y ~ a * exp(b * z) + x * v", data, start=START),
+    "Nonlinear negative binomial": lambda data: jg.nls(
+        "count ~ a * exp(b * z + x * v)", data, jg.NegativeBinomial(), START
+    ),
     "mle": lambda data: jg.mle(normal_line, {"a": 0.0, "x": 0.0, "s": 0.0}, data),
 }
 own_family = functools.cache(example_family)
@@ -136,10 +142,8 @@ def effects(fit, make):
 
 def means(fit, make):
     kind = {"kind": "typical"} if hasattr(fit, "intercept_sd") else {}
-    expected = fit.predict({"x": [0, 1], "z": DATA.z.mean()}, **kind)
-    assert_allclose(
-        jg.marginal_means(fit, "x", at={"x": [0, 1]}).table.estimate, np.ravel(expected)
-    )
+    found = jg.marginal_means(fit, "x", at={"x": [0, 1]}).table.estimate
+    assert_allclose(found, np.ravel(fit.predict({"x": [0, 1], "z": DATA.z.mean()}, **kind)))
 
 
 def loglik_by_row(fit, make):
@@ -229,7 +233,8 @@ def select(fit, make):
 
 
 def simex(fit, make):
-    found = jg.simex(fit, {"x": 0.25}, lambdas=[1], simulations=4, degree=1)
+    column = "v" if " * v" in (fit.formula or "") else "x"
+    found = jg.simex(fit, {column: 0.25}, lambdas=[1], simulations=4, degree=1)
     (estimate, se), name = slope(fit), next(n for n in found.coef.index if n.endswith("x"))
     assert 0 < abs(found.coef[name] - estimate) < 2 * se and 0.5 < found.se[name] / se < 2
 

@@ -19,6 +19,7 @@ RESULTS = {
     "models.intercept.npml": "NPMLFit",
     "models.mixture.result": "MixtureFit",
     "models.gls": "GLSFit",
+    "models.nls": "NLSFit",
     "models.mle": "MLEFit",
     "models.streaming": "StreamedFit",
     "inference.result": "HypothesisTest",

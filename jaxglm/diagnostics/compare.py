@@ -110,7 +110,7 @@ def _entries(fit: Fitted, which: str) -> list[tuple[int, tuple[str, str], Any]]:
             (section, (name, "estimate"), estimate),
             (section, (name, "se"), errors[position]),
         ]
-    if fit.glm is not None:
+    if fit.has_deviance:
         scaled = fit.deviance / fit.dispersion if fit.dispersion > 0 else np.nan
         measures = {
             "dispersion": fit.dispersion,

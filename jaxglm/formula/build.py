@@ -1,6 +1,6 @@
 """The two ways in: a formula with a data frame, or arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxglm.formula.frame import ModelFrame
 from jaxglm.formula.matrix import Matrix
 from jaxglm.formula.messages import quote
 from jaxglm.formula.new_rows import add_offsets
+from jaxglm.formula.nonlinear import check_numeric, read_mean
 from jaxglm.formula.predictor import Predictor, RightSide
 from jaxglm.formula.response import LeftSide, binomial_response, plain_response, two_levels
 from jaxglm.formula.selection import Selection
@@ -35,6 +36,7 @@ def build_frame(
     copy: bool = True,
     within: np.ndarray | None = None,
     levels: str | None = None,
+    parameters: Sequence[str] = (),
 ) -> ModelFrame:
     """Evaluate a formula on the rows that are complete and carry weight.
 
@@ -54,11 +56,14 @@ def build_frame(
         The other rows count as missing.
     levels : {"ordered", "nominal"}, optional
         Read the response as levels. Thresholds take the place of an ordered one's intercept.
+    parameters : sequence of str
+        With these, the right-hand side is a nonlinear mean.
     """
     if not isinstance(formula, str):
         parse_formula(formula, ())
     table = Table(snapshot(data, deep=copy))
-    syntax = parse_formula(formula, table.names)
+    mean = read_mean(formula, parameters, table) if parameters else None
+    syntax = parse_formula(formula, table.names) if mean is None else mean.syntax
     if syntax.response is None:
         raise InputError(f"The formula {formula!r} has no response. Write it as 'y ~ x'.")
     context = scope.caller_names() if context is None else context
@@ -112,7 +117,10 @@ def build_frame(
             for role, variables in extra_offsets.items()
         },
         _extra_offsets=extra_offsets,
+        mean=mean,
     )
+    if mean is not None:
+        check_numeric(frame.predictor)
     if not quiet:
         predictors = (frame.predictor, *frame.extra_predictors.values())
         warn_if_alike(left.name, left.levels or [])

@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from jaxglm.errors import InputError
 from jaxglm.formula.expressions import PLACES, Expression, first_unusual
 from jaxglm.formula.functions import ATTRIBUTES, CONSTANTS, FUNCTIONS
+from jaxglm.formula.nonlinear import parse_mean
 from jaxglm.formula.syntax import parse_formula
 
 _CALLABLE = (FUNCTIONS.keys() | PLACES.keys() | {"lag"}) - ATTRIBUTES.keys()
 
 
-def check_built_in(formula: str, columns: Sequence[str]) -> None:
+def check_built_in(formula: str, columns: Sequence[str], parameters: Sequence[str] = ()) -> None:
     """Refuse anything but columns, literals, operators and built-in functions. Runs nothing."""
-    syntax = parse_formula(formula, columns)
+    mean = parse_mean(formula, parameters, columns) if parameters else None
+    syntax = parse_formula(formula, columns) if mean is None else mean.syntax
     factors = [factor for term in syntax.terms for factor in term]
     for expression in (syntax.response, *factors, *syntax.offsets):
         if expression is not None and (part := _foreign(expression, columns)) is not None:

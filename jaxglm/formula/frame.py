@@ -14,6 +14,7 @@ from jaxglm.formula.doubts import warn_about_levels
 from jaxglm.formula.expressions import Term, term_code
 from jaxglm.formula.messages import describe_rows
 from jaxglm.formula.new_rows import NewRows, add_offsets, new_formula_rows, new_matrix_rows
+from jaxglm.formula.nonlinear import Mean
 from jaxglm.formula.predictor import Predictor, RightSide
 from jaxglm.formula.response import LeftSide, Response
 from jaxglm.formula.syntax import Syntax, parse_formula, sides
@@ -45,6 +46,8 @@ class ModelFrame:
     arguments : dict
         Weights, frequencies, offset and extra columns as they were given: a column's name, a
         number, or an array over all rows.
+    mean : Mean or None
+        A nonlinear mean, for which `predictor` holds the columns that it reads.
     """
 
     formula: str | None
@@ -64,6 +67,7 @@ class ModelFrame:
     _data: pd.DataFrame | None = None
     _left: LeftSide | None = None
     _offsets: tuple[Variable, ...] = ()
+    mean: Mean | None = None
     extra_offsets: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     _extra_offsets: dict[str, tuple[Variable, ...]] = dataclasses.field(default_factory=dict)
 

@@ -156,7 +156,7 @@ def add1(
 
 
 def _checked(fits: Sequence[Fit]) -> list[Fitted]:
-    tested = [fitted_of(fit, "response") for fit in fits]
+    tested = [fitted_of(fit, "response", "terms") for fit in fits]
     for fitted in tested:
         if len(fits) > 1 or not fitted.can("wald"):
             fitted.require("likelihood ratio", "There is no likelihood-ratio test for this fit.")

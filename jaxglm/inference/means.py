@@ -166,7 +166,7 @@ def marginal_means(
         Of the levels that are averaged over: all alike, by their share of the data, or by their
         share of the rows behind each mean.
     """
-    fitted = converged_of(fit, "to take means from", "response", "mean")
+    fitted = converged_of(fit, "to take means from", "response", "mean", "terms")
     check_choice("weights", weights, ["equal", "proportional", "cells"])
     check_level(level, 0.95)
     known, family = Variables(fitted.frame), fitted.family

@@ -56,7 +56,7 @@ def select(
     keep : str or list of str, optional
         Terms of the fit that must stay.
     """
-    fitted = converged_of(fit, "for select to start from", "response").at_maximum()
+    fitted = converged_of(fit, "for select to start from", "response", "terms").at_maximum()
     check_choice("criterion", criterion, ["aic", "bic", "loo"])
     check_choice("direction", direction, ["both", "backward", "forward"])
     if fitted.frame.formula is None:

@@ -144,7 +144,7 @@ def _read(fit: Fitted, given: Any, value: Any, names: Sequence[str]) -> Hypothes
 
 def _term_positions(fit: Fitted, names: Sequence[str]) -> dict[str, list[int]]:
     """Where each term's coefficients stand among the estimates. b:a names a:b too."""
-    predictor = fit.frame.predictor
+    predictor = fit.tangent
     terms: dict[str, list[int]] = {}
     known = set(predictor.columns)
     names = [name if name in known else _without_component(name) for name in names]

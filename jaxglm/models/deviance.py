@@ -122,7 +122,7 @@ class Deviance(Method):
         return fitted.require_glm().null_deviance(fitted.frame.predictor.has_intercept)
 
     def law(self, fitted: Fitted, rows: Rows, values: np.ndarray) -> Law:
-        family = _with_dispersion(self.family_at(fitted, values), fitted.dispersion)
+        family = with_dispersion(self.family_at(fitted, values), fitted.dispersion)
         return Law(family, fitted.linear_predictor(rows, values)[:, None], rows.weights.shape)
 
     # Covariances.
@@ -286,5 +286,5 @@ def _transform(solution: Solution) -> np.ndarray:
     return block_diagonal(working.basis.transform, np.eye(len(working.theta) - len(solution.coef)))
 
 
-def _with_dispersion(family: Family, phi: float) -> Family:
+def with_dispersion(family: Family, phi: float) -> Family:
     return family.with_values({"dispersion": phi}) if family.dispersion is None else family

@@ -159,10 +159,14 @@ class GLS(Likelihood):
     def _innovations(self, fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The whitened working design and residuals, and each row's conditional precision."""
         search = fitted.prepared
-        theta, back = search.to_theta(fitted.estimate.values), np.argsort(search.rows)
-        white, scale = (a[back] for a in search.whitened(theta[search.p + 1 :]))
-        residuals = search.unit * white @ np.append(-theta[: search.p], 1)
-        return white[:, :-1], residuals, scale**2 * fitted.model.weights.prior
+        theta, rows = search.to_theta(fitted.estimate.values), search.rows
+        white, scale = search.whitened(theta[search.p + 1 :])
+        # A row of frequency 0 stands alone.
+        x, precision = np.zeros((fitted.model.n, search.p)), fitted.model.weights.prior.copy()
+        residuals = (fitted.y - fitted.eta) * np.sqrt(precision)
+        residuals[rows] = search.unit * white @ np.append(-theta[: search.p], 1)
+        x[rows], precision[rows] = white[:, :-1], scale**2 * precision[rows]
+        return x, residuals, precision
 
     def residual_law(self, fitted: Fitted, seed: int | None) -> Law:
         """Each row's, given the rows before it."""

@@ -13,6 +13,7 @@ from jaxglm.models.intercept.normal import Normal
 from jaxglm.models.intercept.npml import NPML
 from jaxglm.models.likelihood import Likelihood
 from jaxglm.models.mixture.method import Mixture
+from jaxglm.models.nls import Nonlinear, NonlinearDeviance
 from jaxglm.models.robust import MM, Robust
 from jaxglm.results.fitted import Fitted
 from jaxglm.results.method import Method
@@ -24,6 +25,8 @@ _METHODS: dict[str, Callable[..., Method]] = {
     "density_glm": Likelihood,
     "gls": GLS.from_saved,
     "mixture": Mixture,
+    "nls": NonlinearDeviance,
+    "nls_likelihood": Nonlinear,
     "random_intercept": Normal,
     "random_intercept_npml": lambda distribution=None, **options: NPML.of(**options),
     "robust_lm": Robust,

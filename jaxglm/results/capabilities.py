@@ -16,6 +16,8 @@ Capability = Literal[
     "prediction interval",
     #: A response that is a number.
     "mean",
+    #: The predictor is a sum of terms, each with its coefficients.
+    "terms",
     "wald",
     "likelihood ratio",
     #: The estimate maximises the likelihood, or the quasi-likelihood, of the data alone.
@@ -103,6 +105,12 @@ _REFUSALS: dict[str, dict[Capability, str]] = {
         "prediction interval": (
             "A pooled distribution may have several peaks, and the uncertainty of its masses is "
             "not normal. Use interval='confidence' for its mean, or the quantiles of simulate()."
+        ),
+    },
+    "nonlinear": {
+        "terms": (
+            "A nonlinear mean is no sum of terms. Test its parameters with jaxglm.wald_test or "
+            "profile, compare fits by their aic, and read effects from predict."
         ),
     },
     "correlated": {

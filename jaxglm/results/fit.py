@@ -313,6 +313,7 @@ class Fit(Result):
 
         `parameter` names another formula of the model, such as "dispersion" or "membership".
         """
+        self._fitted.require("terms")
         fitted, frame = self._fitted, self._fitted.frame
         fitted.require("response")
         roles = {None: ""} | {role.removesuffix("_formula"): role for role in frame.extra_formulas}

@@ -14,11 +14,10 @@ from jaxglm.engine.estimate import Estimate, LocalModel
 from jaxglm.engine.existence import free_directions
 from jaxglm.engine.model import Bounds, Model
 from jaxglm.engine.padding import pad
-from jaxglm.engine.rowwise import times
 from jaxglm.engine.status import Status
 from jaxglm.errors import InputError
 from jaxglm.families import Family
-from jaxglm.formula import ModelFrame
+from jaxglm.formula import ModelFrame, Predictor
 from jaxglm.results.censoring import bounds_of
 from jaxglm.results.covariance import Covariance, Spread
 from jaxglm.results.estimability import not_estimable, warn_not_estimable
@@ -206,9 +205,14 @@ class Fitted(Estimates):
         return self.method.effective_df(self)
 
     @property
+    def has_deviance(self) -> bool:
+        """Whether the fit has a GLM's deviance, and plugs in φ instead of estimating it."""
+        return self.glm is not None or "deviance" in self.traits
+
+    @property
     def is_regression(self) -> bool:
         """Whether only the coefficients use up degrees of freedom, and tests allow for φ."""
-        return self.glm is not None or "regression" in self.traits
+        return self.has_deviance or "regression" in self.traits
 
     @property
     def df_resid(self) -> float:
@@ -258,7 +262,7 @@ class Fitted(Estimates):
     def check_covariance(self, choice: Covariance, named: bool = True) -> None:
         if choice.kind == "jackknife" and choice.cluster is None and self.model.groups is None:
             self.require("independent rows", "The jackknife needs cluster=.")
-        if choice.kind in ("expected", "HC2", "HC3"):
+        if choice.kind in {"expected", "HC2", "HC3"} - {self.method.default_cov}:
             self.require("glm", f"There is no covariance {choice.kind!r} for this fit.")
         if (
             named
@@ -295,7 +299,7 @@ class Fitted(Estimates):
 
     @property
     def deviance(self) -> float:
-        return -2 * self.loglik if self.glm is None else self.glm.deviance
+        return self.method.deviance(self)
 
     @lazy
     def null_deviance(self) -> float:
@@ -349,7 +353,12 @@ class Fitted(Estimates):
     def linear_predictor(self, rows: Rows, values: np.ndarray) -> np.ndarray:
         if rows.data is None and values is self.estimate.values and self.glm is not None:
             return self.glm.eta
-        return times(rows.design, np.nan_to_num(values[: self.n_coef])) + rows.offset
+        coef = np.nan_to_num(values[: self.n_coef])
+        return self.method.linearised(self, rows.design, coef)[0] + rows.offset
+
+    @lazy
+    def tangent(self) -> Predictor:
+        return self.method.tangent(self)
 
     def rows(
         self, data: Any = None, offset: Any = None, weights: Any = None, extras: bool = True
@@ -379,6 +388,7 @@ class Fitted(Estimates):
 
     def with_frame(self, frame: ModelFrame) -> Self:
         """The same kind of fit for other terms on the same rows."""
+        self.require("terms")
         model = model_of(frame, self.requested, self.ridge)
         return self.with_model(self.method.completed(frame, model), frame)
 

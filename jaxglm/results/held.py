@@ -121,7 +121,7 @@ class Refits:
     @lazy
     def batches(self) -> "Batches | None":
         fitted, local = self.fitted, self.fitted.local
-        if self.criterion == "deviance":
+        if self.criterion == "deviance" and fitted.glm is not None:
             return None
         if "variance" in fitted.traits and not fitted.prepared.is_joint:
             # Once all its variance parameters are held, this EQL too rests on a plain minimum.
@@ -203,7 +203,7 @@ def criterion_for(largest: Fitted, *others: Fitted) -> str:
     if "firth" in largest.traits:
         return "penalized_loglik"
     plain = all(
-        fitted.is_plain_glm
+        (fitted.is_plain_glm or "deviance" in fitted.traits)
         and not fitted.requested.estimated
         and fitted.family.dispersion == largest.family.dispersion
         for fitted in (largest, *others)

@@ -31,9 +31,9 @@ def ranges_of(family: Family) -> dict[str, tuple[float, float]]:
 def parameters_of(fitted: Any) -> pd.Series:
     """The estimates, with 0 for what is aliased, and then a GLM's φ by maximum likelihood."""
     estimates = fitted.estimates.fillna(0.0)
-    if fitted.glm is None or not fitted.method.hidden_parameters(fitted):
+    if not fitted.has_deviance or not fitted.method.hidden_parameters(fitted):
         return estimates
-    return pd.concat([estimates, pd.Series({"dispersion": fitted.glm.ml_dispersion})])
+    return pd.concat([estimates, pd.Series({"dispersion": fitted.method.ml_dispersion(fitted)})])
 
 
 def loglik_function(fitted: Any) -> tuple[Callable[[Any], Array], pd.Series]:

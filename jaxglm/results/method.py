@@ -7,10 +7,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from jaxglm.engine.design import Design
 from jaxglm.engine.estimate import Estimate, LocalModel
 from jaxglm.engine.model import Model
+from jaxglm.engine.rowwise import times
 from jaxglm.families import Family
-from jaxglm.formula import ModelFrame
+from jaxglm.formula import ModelFrame, Predictor
 from jaxglm.results.covariance import Covariance, Spread
 from jaxglm.results.form import Form, single_form
 from jaxglm.results.glm import GLM
@@ -116,6 +118,9 @@ class Method:
     def loglik(self, fitted: Any) -> float:
         return fitted.estimate.loglik
 
+    def deviance(self, fitted: Any) -> float:
+        return -2 * fitted.loglik if fitted.glm is None else fitted.glm.deviance
+
     def penalized_loglik(self, fitted: Any) -> float:
         """What the estimate maximises, if that is the log-likelihood plus a penalty for tests."""
         return np.nan
@@ -127,13 +132,16 @@ class Method:
         """The log-likelihood of all rows at each row of the (m, P) array `estimates`."""
         return np.full(len(estimates), np.nan)
 
+    def ml_dispersion(self, fitted: Any) -> float:
+        """φ by maximum likelihood, for a fit that plugs in another."""
+        return fitted.glm.ml_dispersion
+
     def unit_logliks(self, fitted: Any, values: np.ndarray) -> np.ndarray:
         """The log-likelihood of one copy of each independent unit at these estimates."""
         law = self.law(fitted, fitted.rows(), values)
-        if fitted.glm is not None and fitted.requested.dispersion is None:
-            law = replace(
-                law, family=law.family.with_values({"dispersion": fitted.glm.ml_dispersion})
-            )
+        if fitted.has_deviance and fitted.requested.dispersion is None:
+            family = law.family.with_values({"dispersion": self.ml_dispersion(fitted)})
+            law = replace(law, family=family)
         return fitted.model.weights.multipliers * law.log_cells(fitted.bounds)[:, 0]
 
     def traced_loglik(self, fitted: Any) -> Callable[[Any], Any]:
@@ -153,6 +161,16 @@ class Method:
         raise NotImplementedError
 
     # The rows.
+
+    def linearised(self, fitted: Any, design: Design, coef: np.ndarray) -> tuple[Any, Design]:
+        """The predictor less its offset, and its slopes. `coef` is (p,), or (p, n) by row."""
+        if coef.ndim == 1:
+            return times(design, coef), design
+        return np.einsum("ij,ji->i", design.to_numpy(), coef), design
+
+    def tangent(self, fitted: Any) -> Predictor:
+        """A column for each coefficient: the directions in which the fit can move."""
+        return fitted.frame.predictor
 
     def law(self, fitted: Any, rows: Rows, values: np.ndarray) -> Law:
         """The distribution of each row on its own, at these estimates."""

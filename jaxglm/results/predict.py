@@ -51,7 +51,10 @@ def predict_single(fitted: Fitted, rows: Rows, request: Request) -> Prediction:
         return Prediction(estimate, name)
 
     # From a root of the covariance, since x'Cx itself would cancel for columns far from 0.
-    link_se = np.sqrt(squared_norms(rows.design, fitted.root[: fitted.n_coef]))
+    design = fitted.method.linearised(fitted, rows.design, fitted.estimate.values[: fitted.n_coef])[
+        1
+    ]
+    link_se = np.sqrt(squared_norms(design, fitted.root[: fitted.n_coef]))
     se = np.abs(slope) * link_se
     if kind is not None and scale != "link":
         slopes = quantity.slopes(eta, setting)
@@ -59,7 +62,7 @@ def predict_single(fitted: Fitted, rows: Rows, request: Request) -> Prediction:
             values, parts = fitted.estimate.values, parts_of(fitted).values()
             chained = [slopes[:, [k]] * p.gradient(rows, values) for k, p in enumerate(parts, 1)]
             slopes = np.hstack([slopes[:, :1], *chained])
-        se = standard_errors(rows.design, slopes, root)
+        se = standard_errors(design, slopes, root)
     if scale == "link":
         ends: Any = eta - critical * se, eta + critical * se
     elif interval == "prediction":
@@ -88,7 +91,7 @@ def _predict_parameter(fitted: Fitted, rows: Rows, request: Request, part: Part)
 def quantity_of(fitted: Fitted, law: Law, kind: str) -> tuple[Quantity, np.ndarray]:
     """A kind of prediction, and a root of the covariance of the parameters that it takes."""
     p, root = fitted.n_coef, fitted.root
-    if fitted.glm is None:
+    if not fitted.has_deviance:
         return Quantity(_by_row(law.family), kind, tuple(parts_of(fitted))), root
     # Pearson's φ is independent of the coefficients, and about φ χ² / df.
     spread = fitted.dispersion * np.sqrt(2 / fitted.df_dispersion)
@@ -123,8 +126,10 @@ def held_out_single(fitted: Fitted, estimates: np.ndarray, fold: np.ndarray) -> 
     model, p, glm = fitted.model, fitted.n_coef, fitted.glm
     design, eta, size = fitted.frame.predictor.design, fitted.frame.offset.copy(), block_size(p)
     for rows in (slice(start, start + size) for start in range(0, model.n, size)):
-        eta[rows] += np.einsum("ij,ij->i", design.take(rows).to_numpy(), estimates[fold[rows], :p])
-    if glm is None:
+        eta[rows] += fitted.method.linearised(
+            fitted, design.take(rows), estimates[fold[rows], :p].T
+        )[0]
+    if not fitted.has_deviance:
         own, parts = fitted.rows(), parts_of(fitted)
         values = {name: part.value(own, estimates[fold]) for name, part in parts.items()}
     else:
@@ -132,8 +137,9 @@ def held_out_single(fitted: Fitted, estimates: np.ndarray, fold: np.ndarray) -> 
     law = Law(model.family.with_values(values), eta[:, None], model.weights.shape)
     mean = fitted.method.prediction_kinds[0] is not None or model.family.predicts_mean
     table = {"prediction": law.mean() if mean else elementwise.mean(fitted.family, eta)}
-    if glm is not None:
-        table["deviance"] = glm.weights * elementwise.unit_deviance(fitted.family, glm.y, eta)
+    if fitted.has_deviance:
+        weights = model.weights.prior if glm is None else glm.weights
+        table["deviance"] = weights * elementwise.unit_deviance(fitted.family, fitted.y, eta)
     if model.family.has_likelihood and law.family.dispersion is not None:
         table["log_loss"] = -model.weights.multipliers * law.log_cells(model.bounds)[:, 0]
     return table

@@ -60,6 +60,7 @@ def _describe_formula(frame: ModelFrame) -> dict[str, Any]:
     subtracted = {
         expression.name
         for formula in (frame.formula, *frame.extra_formulas.values())
+        if frame.mean is None
         for expression in parse_formula(formula, table.names).removed
     }
     columns = {
@@ -68,6 +69,7 @@ def _describe_formula(frame: ModelFrame) -> dict[str, Any]:
         if name in needed or name in subtracted
     }
     saved = {"extra_formulas": frame.extra_formulas, "columns": columns, "check": _sample(frame)}
+    saved |= {} if frame.mean is None else {"parameters": frame.mean.parameters}
     return saved | ({"levels": frame._left.kind} if frame._left and frame._left.kind else {})
 
 
@@ -79,7 +81,8 @@ def _rebuild_formula(
         for name, column in saved["columns"].items()
     }
     data = pd.DataFrame(columns, index=range(len(index))).set_axis(index)
-    for formula in (saved["formula"], *saved["extra_formulas"].values()):
+    check_built_in(saved["formula"], list(columns), parameters := saved.get("parameters", ()))
+    for formula in saved["extra_formulas"].values():
         check_built_in(formula, list(columns))
     build = partial(
         build_frame,
@@ -94,6 +97,7 @@ def _rebuild_formula(
         levels=saved.get("levels"),
         # Earlier versions also left out rows with a blank limit, or a gap in a branch not taken.
         within=saved["used"],
+        parameters=parameters,
     )
 
     def is_saved(frame: ModelFrame) -> bool:

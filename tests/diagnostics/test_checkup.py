@@ -230,7 +230,10 @@ def test_the_order_of_time_can_be_given():
     data = sample("linear", "autocorrelation").assign(day=range(200)).sample(frac=1, random_state=1)
     fit = jg.glm(FORMULA, data)
     assert not kinds(fit)
-    assert "sort_values('day')" in jg.check(fit, order="day").findings.remedy[0]
+    mended = follow(jg.check(fit, order="day").findings.remedy[0], data=data)
+    assert mended.correlation == jg.correlation.AR(time="day") and not kinds(mended)
+    robust = jg.robust_lm(FORMULA, data)
+    assert "sort_values('day')" in jg.check(robust, order="day").findings.remedy[0]
     by_response = jg.check(jg.glm(FORMULA, data.sort_values("y")))
     assert "sorted by the response" in by_response.checks.detail["autocorrelation"]
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 from scipy.spatial.distance import pdist
 
 import jaxglm as jg
@@ -223,3 +223,26 @@ def test_variogram():
     assert values[0] < low < drawn(jg.plots.variogram, fitted("exponential"), bins=8)[1][0]
     with pytest.raises(jg.InputError, match="coordinates must be"):
         jg.plots.variogram(plain)
+
+
+def remedies(fit, data, **options):
+    """What each of the check-up's calls gives."""
+    findings = jg.check(fit, **options).findings
+    names = {"jg": jg, "np": np, "data": data, "fit": fit}
+    return {
+        kind: eval(call, names) for kind, call in zip(findings.kind, findings.remedy, strict=True)
+    }
+
+
+def test_the_checkup_leads_to_an_order_that_suffices():
+    rng, t = np.random.default_rng(0), np.arange(300)
+    data = pd.DataFrame({"t": t, "x": rng.normal(size=300)})
+    data["y"] = data.x + signal.lfilter([1], [1, -1.1, 0.5], rng.normal(size=300))
+    data = data.sample(frac=1, random_state=0)
+    first = remedies(jg.glm("y ~ x", data), data, order="t")["autocorrelation"]
+    second = remedies(first, data)["autocorrelation"]
+    assert (first.correlation, second.correlation) == (AR(1, "t"), AR(2, "t"))
+    assert remedies(second, data) == {}
+    data["y"] += 25 * (data.t == 9) + data.x**2
+    found = remedies(jg.gls("y ~ x", data, AR(2, "t")), data)
+    assert "I(x ** 2)" in found["curvature"].coef and found["outlier"].nobs < 300

@@ -25,7 +25,7 @@ def vif(fit: Fit) -> pd.DataFrame:
         terms. A term with an aliased column has infinity; the others ignore that column.
     """
     fitted = examinable(fit)
-    predictor, span = fitted.frame.predictor, span_of(fitted)
+    predictor, span = fitted.tangent, span_of(fitted)
     if not predictor.terms:
         raise InputError("The model has no terms, so none can inflate the variance of another.")
     root, estimated = span.root, span.estimated
@@ -88,7 +88,7 @@ def condition_indices(fit: Fit) -> pd.DataFrame:
     span = span_of(fitted)
     directions, sizes, _ = np.linalg.svd(_scaled_root(span, True))
     parts = (directions * sizes)[:, ::-1].T ** 2
-    names = np.array(fitted.frame.predictor.columns, object)[span.estimated]
+    names = np.array(fitted.tangent.columns, object)[span.estimated]
     index = pd.Index(sizes[::-1] / sizes[-1], name="condition_index")
     return pd.DataFrame(parts / parts.sum(axis=0), index, names)
 

@@ -52,7 +52,7 @@ class Working:
 
     def given(self, columns: np.ndarray) -> "Working":
         """The same with (n, m) more columns in the model."""
-        predictor = widened(self.fit.frame.predictor, columns)
+        predictor = widened(self.fit.tangent, columns)
         span = Span.of(predictor, self.span.scale**2, self.span.copies)
         return Working(self.fit, span, span.remainder(self.residuals), self.within)
 
@@ -97,7 +97,7 @@ def bounded_residuals(glm: GLM) -> np.ndarray:
 
 def span_of(fit: Fitted) -> Span:
     """The design under the Fisher weights, or the given weights where the fit has none."""
-    predictor, copies, glm = fit.frame.predictor, fit.model.frequencies, fit.glm
+    predictor, copies, glm = fit.tangent, fit.model.frequencies, fit.glm
     if glm is None:
         return Span.of(predictor, fit.model.weights.prior, copies)
     weights = glm.fisher_weights / np.where(copies > 0, copies, 1)

@@ -1,6 +1,8 @@
 """Remedies as Python source, in terms of `jg`, `fit` and `data`, or of `X` and `y`."""
 
+import contextlib
 import inspect
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,12 +10,17 @@ from typing import Any
 import numpy as np
 
 import jaxglm
+from jaxglm._pytree import replace
+from jaxglm.correlation import AR, MOST_ORDER, Correlation
 from jaxglm.diagnostics.assumptions.working import is_linear, is_ordinary_linear, own_leverage
-from jaxglm.families import Family
+from jaxglm.errors import InputError
+from jaxglm.families import Family, links
 from jaxglm.results.fitted import Fitted
 
 _NO_GLM_OPTIONS: dict[str, Any] = dict.fromkeys(["lags", "cov", "ridge", "firth", "loss"])
 _MOST_SPELT = 30
+#: The remedy where the fitting function has no argument for the cure.
+_NO_CALL = "jg.plot(fit)"
 _LINEAR = 'jg.Gaussian(link="identity")'
 
 
@@ -28,6 +35,12 @@ def refit(fit: Fitted, *, terms: str = "", data: str | None = None, **changes: A
     """
     function, options = _call_of(fit)
     function = changes.pop("function", function)
+    if fit.frame.mean is not None:
+        terms = _with_parameters(fit, terms, changes)
+    if not fit.can("terms") or fit.model.places is not None:
+        lacking = (k for k, v in changes.items() if v is not None and k != "formula")
+        if terms == _NO_CALL or not all(takes(fit, name) for name in lacking):
+            return _NO_CALL
     if fit.frame.formula is None:
         arguments = [data or "X", "y"]
     else:
@@ -42,20 +55,55 @@ def refit(fit: Fitted, *, terms: str = "", data: str | None = None, **changes: A
     return f"jg.{function}({', '.join(arguments)})"
 
 
+def _with_parameters(fit: Fitted, terms: str, changes: dict[str, Any]) -> str:
+    """Numeric terms for a nonlinear mean, each with a new parameter. Adapts the `changes`."""
+    if (family := changes.get("family")) is not None:
+        changes["family"] = replace(family, link=links.IDENTITY)
+    start, text = {name: float(f"{value:.4g}") for name, value in fit.fit.coef.items()}, ""
+    for term in terms.split(" + ")[1:]:
+        if not re.fullmatch(r"I\(\w+\*\*\d\)", term):
+            return _NO_CALL
+        names = (f"c{k}" for k in itertools.count(1))
+        name = next(name for name in names if name not in start and name not in fit.frame.data)
+        start[name], text = 0.0, f"{text} + {name} * {term[2:-1]}"
+    changes["start"] = start
+    return text
+
+
+def correlated(fit: Fitted, order: str | None) -> str | None:
+    """The linear model with an autoregression of its errors, or with a longer one."""
+    function, options = _call_of(fit)
+    if isinstance(own := options.get("correlation"), AR):
+        steps = fit.model.places.kernel.names != ["range"] and order in (None, own.time)
+        longest = np.bincount(fit.model.units).max() if own.group else fit.nobs
+        room = own.order < min(MOST_ORDER, longest - 1)
+        return refit(fit, correlation=replace(own, order=own.order + 1)) if steps and room else None
+    plain = function == "glm" and options.keys() <= {"family", "weights", "offset", "cov"}
+    if not (plain and is_ordinary_linear(fit)):
+        return None
+    structure = AR(time=order)
+    with contextlib.suppress(InputError):
+        times = {} if order is None else {"time": fit.frame.column(order)}
+        structure._places(replace(fit.frame, extra_columns=times), np.zeros(fit.model.n, int))
+        return refit(fit, function="gls", correlation=structure, cov=None)
+    return None
+
+
 def without_rows(fit: Fitted, positions: Sequence[int], kind: str) -> str:
     """The fit in which these rows have frequency 0, which works on any kind of table."""
     rows, frame = f"i not in {sorted(positions)}", fit.frame
-    loop, given = f"for i in range({len(frame.index)})", frame.arguments.get("frequencies")
+    role = "frequencies" if takes(fit, "frequencies") else "weights"
+    loop, given = f"for i in range({len(frame.index)})", frame.arguments.get(role)
     if given is None or isinstance(given, int | float):
         count = f"{given or 1:g} * ({rows})" if given else f"int({rows})"
     else:
-        column = f"data[{_source(given)}]" if isinstance(given, str) else "frequencies"
+        column = f"data[{_source(given)}]" if isinstance(given, str) else role
         count, loop = f"n * ({rows})", f"for i, n in enumerate({column})"
     if len(positions) > _MOST_SPELT:
         count = count.replace(rows, "i not in rows")
         found = f'jg.check(fit).findings.set_index("kind").positions["{kind}"]'
         loop = f"for rows in [set({found})] {loop}"
-    return refit(fit, frequencies=Source(f"[{count} {loop}]"))
+    return refit(fit, **{role: Source(f"[{count} {loop}]")})
 
 
 def with_response(fit: Fitted, template: str, response: str | None = None, **changes: Any) -> str:
@@ -162,6 +210,8 @@ def _call_of(fit: Fitted) -> tuple[str, dict[str, Any]]:
         del options["cov"]
     # An array cannot be spelt out, so it stands as a variable with the argument's name.
     given = {k: Source(k) if np.ndim(v) else v for k, v in frame.arguments.items()}
+    if fit.model.places is not None:  # The structure names its own columns.
+        given = {k: v for k, v in given.items() if k in defaults}
     extra = dict(frame.extra_formulas)
     if own := [name for name in fit.model.predictors if name not in ("dispersion", "membership")]:
         extra["formulas"] = {name: extra.pop(f"{name}_formula") for name in own}
@@ -172,6 +222,8 @@ def _call_of(fit: Fitted) -> tuple[str, dict[str, Any]]:
 def _source(value: Any) -> str:
     if isinstance(value, Source):
         return value
+    if isinstance(value, Correlation):
+        return f"jg.correlation.{value!r}"
     if isinstance(value, Family):
         if not can_spell(value):
             return "family"

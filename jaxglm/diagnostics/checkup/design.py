@@ -33,7 +33,7 @@ def check_leverage(exam: Examination) -> None:
     h = span.leverage if fit.glm is None else own_leverage(fit.glm)
     plain = span
     if np.ptp(span.scale) > 0:
-        plain = Span.of(frame.predictor, np.ones(len(h)), span.copies)
+        plain = Span.of(fit.tangent, np.ones(len(h)), span.copies)
     # With normal predictors, the leverage beyond 1 / n has a beta distribution.
     own = np.minimum(h, _beyond_groups(exam, span))
     remote = np.clip(_beyond_groups(exam, plain) - 1 / n, 0, 1)
@@ -59,7 +59,7 @@ def check_leverage(exam: Examination) -> None:
 
 def check_collinearity(exam: Examination) -> None:
     fit = exam.original
-    examinable(fit.fit)
+    examinable(fit.fit).require("terms")
     predictor, span = fit.frame.predictor, span_of(fit)
     handled = "The ridge penalty allows for it." if fit.ridge else None
     estimated = span.estimated

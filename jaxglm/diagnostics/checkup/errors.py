@@ -161,7 +161,9 @@ def check_transformation(exam: Examination) -> None:
 def check_autocorrelation(exam: Examination) -> None:
     working, fit = exam.working, exam.original
     rows = in_order(fit, exam.order, "The test for autocorrelation")
-    if exam.order is None and follows_response(fit.frame.response.values):
+    if exam.order is None and fit.model.places is not None and fit.model.places.kernel.line:
+        rows = fit.prepared.rows
+    elif exam.order is None and follows_response(fit.frame.response.values):
         raise InputError("The rows are sorted by the response. Give their order of time as order=.")
     e = np.where(exam.suspects, 0, working.residuals + exam.pull_of_suspects(working.residuals))
     e = e[rows]
@@ -187,8 +189,9 @@ def check_autocorrelation(exam: Examination) -> None:
         exam.report(
             "neighbouring rows have related errors.",
             "Standard errors are wrong: mostly too optimistic, if the correlation is positive.",
-            "If the order is time, add a trend, a season or a lagged response, or adjust the "
-            "standard errors. If the rows are sorted by a group, add it or give it as cluster=.",
+            "If the order is time, add a trend, a season or a lagged response, model the "
+            "correlation with jg.gls, or adjust the standard errors. "
+            "If the rows are sorted by a group, add it or give it as cluster=.",
             _serial_remedy(exam),
         )
 
@@ -285,6 +288,8 @@ def _variance_remedy(exam: Examination, regressor: Regressor) -> str:
 
 def _serial_remedy(exam: Examination) -> str:
     fit, order = exam.original, exam.order
+    if isinstance(order, str | None) and (call := calls.correlated(fit, order)):
+        return call
     if order is None:
         plot, call = "jg.plots.residuals_vs_order(fit)", calls.sandwich(fit, "newey-west")
     else:

@@ -262,13 +262,18 @@ def _report(exam: Examination, parts: tuple[Regressor, ...], relinked: Any) -> N
         remedy = _with_products(exam, [parts])
     elif parts:
         symptom = f"the effect of {parts[0].name} bends in a way that the model does not."
-        advice = "Add a power or a spline such as bs(x, df=5), or transform the variable."
+        advice = (
+            "Add a power or a spline such as bs(x, df=5), or transform the variable. If theory "
+            "gives the curve, fit it with jg.nls."
+        )
         remedy = _with_powers(exam, parts[0])
     else:
         symptom = "the residuals bend along the fitted values."
         # Together these terms hold the square of the linear predictor.
         squares = [(r, r) for r in exam.regressors if not r.levels]
         remedy = _with_products(exam, [*squares, *combinations(exam.regressors, 2)])
+    if not fit.can("terms"):
+        advice = "Change the form of the mean. An added power shows what it lacks."
     profile = box_cox_of(fit) if relinked or not parts else None
     if profile and profile.suggested != 1 and profile.loglik > (relinked or fit).loglik + 2:
         remedy = calls.transformed(fit, profile.suggested)

@@ -118,7 +118,7 @@ def near_neighbours(analysis: Analysis, neighbours: int) -> Scatter:
     _, chosen = np.unique(analysis.rows, return_index=True)
     chosen = chosen[np.isfinite(stack[0, chosen])]
     chosen = np.sort(analysis.rng(4).permutation(chosen)[:_MOST_SEARCHED])
-    design = analysis.frame.predictor.design.take(analysis.rows[chosen]).to_numpy()
+    design = fit.tangent.design.take(analysis.rows[chosen]).to_numpy()
     # The components of a mixture count alike.
     squares = np.nan_to_num(fit.fit.coef.to_numpy()).reshape(design.shape[1], -1) ** 2
     points = design * np.sqrt(squares.mean(axis=1))
