@@ -60,7 +60,7 @@ def upper_root(matrix: Any) -> Array:
     """R of the QR decomposition of one matrix. It has no derivative."""
     if xp.traced:
         return _unbatched(partial(jnp.linalg.qr, mode="r"), jax.lax.stop_gradient(matrix))
-    return np.linalg.qr(matrix, mode="r")
+    return xp.linalg.qr(matrix, mode="r")
 
 
 def _or_nan(function: Any, *arrays: np.ndarray) -> Any:

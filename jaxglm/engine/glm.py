@@ -165,6 +165,7 @@ def _highest(
 ) -> tuple[Minimum, Array | None]:
     """Search again from a grid of α if the first maximum may have a rival, and keep the best."""
     design, rows, p = objective.designs[0], objective.rows, len(basis.free)
+    assert design is not None
 
     def attempt(carry: Any) -> Any:
         k, _, grid, best = carry

@@ -249,7 +249,7 @@ class Search:
         rows = self.model.rows
         grid, doubt = rival_starts(self.design, self.basis.free, rows, family, self._eta(theta))
         # Censoring and random effects blunt that test, so few rows are searched regardless.
-        grid = grid if doubt else grid[::3] if self.n <= 100 else ()
+        grid = grid if doubt else grid[::3] if self.n <= 100 else grid[:0]
         return [np.concatenate([theta[: self.p], [alpha], theta[self.p + 1 :]]) for alpha in grid]
 
     def _descend(self, theta: np.ndarray, objective: Any = None, box: Any = None) -> Minimum:

@@ -42,9 +42,9 @@ def sample_of(model: Model, layout: Layout, has_membership: bool) -> Sample:
     if layout.censoring == "none" and model.bounds.censoring != "none":
         layout = replace(layout, censoring=model.bounds.censoring)
     ends = (None, None) if layout.censoring == "none" else (lower, upper)
-    vectors = np.array(model.weights.shape), model.copies, model.rows.offset[real]
+    weights = np.array(model.weights.shape)
     membership = model.predictors["membership"].take(real).to_numpy() if has_membership else None
-    rows = Observations(y, *vectors, *ends, model.groups)
+    rows = Observations(y, weights, model.copies, model.rows.offset[real], *ends, model.groups)
     return Sample(model.design.take(real).to_numpy(), membership, rows, model.family, layout)
 
 
