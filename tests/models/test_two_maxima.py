@@ -80,3 +80,15 @@ def test_a_traced_fit_finds_the_highest():
         design = np.column_stack([np.ones(7), SEVEN["x"]])
         alpha = jax.jit(lambda y: jg.core.fit(design, y, jg.NegativeBinomial()).family.alpha)
         assert alpha(np.array(SEVEN["y"], float)) == 0
+
+
+@pytest.mark.parametrize("wrapper", [jg.ZeroInflated, jg.Hurdle])
+def test_a_wrapped_family_is_never_below_its_poisson_case(wrapper):
+    data = {"x": [*SEVEN["x"], 0, 1], "y": [*SEVEN["y"], 0, 0]}
+    wide, narrow = (jg.glm("y ~ x", data, wrapper(f())) for f in (jg.NegativeBinomial, jg.Poisson))
+    assert wide.loglik > narrow.loglik - 1e-8
+
+
+def test_a_formula_for_alpha_says_that_the_supremum_is_poissons():
+    fit = jg.glm("y ~ x", SEVEN, jg.NegativeBinomial(), formulas={"alpha": "~ 1"})
+    assert not fit.converged and fit.loglik == pytest.approx(-25.596525, abs=1e-5)

@@ -205,7 +205,7 @@ class Search:
         for other in self._rival_starts(minimum) if start is None else ():
             rival = self._search(other)
             gain = minimum.evaluation.value - rival[0].evaluation.value
-            if is_converged(rival[0].status) and gain > 1e-8:
+            if gain > 1e-8:
                 minimum, on_edge = rival
         status, infinite = Status(int(minimum.status)), np.zeros(len(theta))
         if status != Status.NO_START:
@@ -242,15 +242,30 @@ class Search:
         return self.start
 
     def _rival_starts(self, minimum: Minimum) -> list[np.ndarray]:
-        """The maximum with other values of α, if a higher one may lie there."""
-        if self.blocks or not (can_have_rivals(self.family) and is_converged(minimum.status)):
+        """The maximum with other values of a negative binomial's α, if a higher may lie there."""
+        family, theta, rows = self.family, minimum.theta, self.model.rows
+        inner = getattr(family, "family", family)
+        if not (can_have_rivals(inner) and is_converged(minimum.status)):
             return []
-        theta, family = minimum.theta, self.family.with_values({"alpha": minimum.theta[self.p]})
-        rows = self.model.rows
-        grid, doubt = rival_starts(self.design, self.basis.free, rows, family, self._eta(theta))
-        # Censoring and random effects blunt that test, so few rows are searched regardless.
-        grid = grid if doubt else grid[::3] if self.n <= 100 else grid[:0]
-        return [np.concatenate([theta[: self.p], [alpha], theta[self.p + 1 :]]) for alpha in grid]
+        eta, place = self._eta(theta), self.p + self.parameter_names.index("alpha")
+        block, alpha = self.blocks.get("alpha"), theta[place]
+        if block is not None:
+            alpha = np.exp(np.median(times(block.working, theta[block.places])[: self.n]))
+        if inner is not family:  # What a wrapper does to the zeros leaves large counts as they are.
+            large = (rows.y > 0) & (elementwise.mean(inner, eta) > 3)
+            rows = replace(rows, frequencies=rows.frequencies * large)
+        inner = inner.with_values({"alpha": alpha})
+        grid, doubt = rival_starts(self.design, self.basis.free, rows, inner, eta)
+        # Censoring, wrappers and random effects blunt that test, so few rows are searched anyway.
+        grid = grid if doubt else grid[:7:3] if self.n <= 100 else grid[:0]
+        starts = np.tile(theta, (len(grid), 1))
+        for start, value in zip(starts, grid, strict=True):
+            if block is None:
+                start[place] = value
+            else:
+                inside = max(value, grid[1] / 10)
+                start[block.places] = nearest(self.model, block, inner.parameters[0], inside)
+        return list(starts[np.isfinite(grid)])
 
     def _descend(self, theta: np.ndarray, objective: Any = None, box: Any = None) -> Minimum:
         objective = self.objective if objective is None else objective
