@@ -7,7 +7,8 @@ import pandas as pd
 
 from jaxglm.errors import InputError
 from jaxglm.families import Binomial, Family, as_family
-from jaxglm.models.glm import glm_from_arrays
+from jaxglm.families.categories import Multinomial
+from jaxglm.models.glm import glm, glm_from_arrays
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -15,7 +16,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
-        "jaxglm.sklearn needs scikit-learn 1.6 or later: pip install 'jaxglm[sklearn]'."
+        "jaxglm.sklearn needs scikit-learn 1.9 or later: pip install 'jaxglm[sklearn]'."
     ) from error
 
 __all__ = ["GLMClassifier", "GLMRegressor"]
@@ -37,8 +38,15 @@ class _GLM(BaseEstimator):
         """The intercept and the coefficients, with 0 for those that are absent or aliased."""
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise InputError(f"fit_intercept must be True or False, not {self.fit_intercept!r}.")
-        options = {"frequencies": sample_weight, "ridge": self.ridge}
-        self.fit_ = glm_from_arrays(self._design(X), y, family, **options)
+        options: dict[str, Any] = {"frequencies": sample_weight, "ridge": self.ridge}
+        design = self._design(X)
+        if isinstance(family, Multinomial):  # Its levels come only through a formula.
+            data = design.iloc[:, int(self.fit_intercept) :]
+            name = next(n for k in range(X.shape[1] + 1) if (n := "y" + "_" * k) not in data)
+            formula = f"{name} ~ {self.fit_intercept:d} + ."
+            self.fit_ = glm(formula, data.assign(**{name: y}), family, **options)
+        else:
+            self.fit_ = glm_from_arrays(design, y, family, **options)
         coef = np.nan_to_num(self.fit_.coef.to_numpy())
         return coef if self.fit_intercept else np.insert(coef, 0, 0.0, axis=0)
 
@@ -106,8 +114,9 @@ class GLMRegressor(RegressorMixin, _GLM):
 class GLMClassifier(ClassifierMixin, _GLM):
     """Logistic regression, or a binomial model with another link. A sample weight repeats its row.
 
-    The parameters and attributes are those of `GLMRegressor`. `coef_` has shape (1, n_features),
-    and describes the second of the two `classes_`.
+    The parameters and attributes are those of `GLMRegressor`. More than two `classes_` make the
+    model multinomial, which takes no `ridge`. `coef_` and `intercept_` have a row for each class
+    after the first, with which it is compared.
     """
 
     def __init__(
@@ -124,25 +133,27 @@ class GLMClassifier(ClassifierMixin, _GLM):
         check_classification_targets(y)
         family, weights = as_family(self.family), _frequencies(sample_weight, len(y))
         self.classes_, codes = np.unique(y, return_inverse=True)
-        if np.count_nonzero(np.bincount(codes, weights)) < 2:
+        self._weighted = np.bincount(codes, weights) != 0
+        if self._weighted.sum() < 2:
             raise InputError("Only one class has any weight. A classifier needs two or more.")
         if not isinstance(family, Binomial):
             raise InputError(f"A classifier takes the Binomial family, not {family.name}.")
         if len(self.classes_) > 2:
-            raise InputError("Only binary classification is supported. Use OneVsRestClassifier.")
-        coef = self._fit(X, codes, family, weights)
-        self.intercept_, self.coef_ = coef[:1], coef[None, 1:]
+            if family.link.name != "logit":
+                raise InputError(f"The {family.link.name} link takes two classes. Use the logit.")
+            family = Multinomial()
+        coef = self._fit(X, codes, family, weights).reshape(1 + X.shape[1], -1)
+        self.intercept_, self.coef_ = coef[0], coef[1:].T
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        chance = np.clip(self._predict(X), 0, 1)
-        return np.column_stack([1 - chance, chance])
+        chances = np.clip(self._predict(X), 0, 1)
+        if chances.ndim == 1:
+            return np.column_stack([1 - chances, chances])
+        columns = np.zeros((len(chances), len(self.classes_)))
+        columns[:, self._weighted] = chances
+        return columns
 
     def predict(self, X: Any) -> np.ndarray:
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags

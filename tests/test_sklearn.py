@@ -47,6 +47,15 @@ def test_estimates_equal_scikit_learns():
         GLMClassifier("poisson").fit(X, DATA.fem)
 
 
+def test_several_classes_equal_scikit_learns():
+    y, tight = DATA.art.clip(upper=2).map({0: "none", 1: "one", 2: "more"}), {"tol": 1e-12}
+    named = X.rename(columns={"kid5": "y", "phd": "a + `b`"})
+    ours = GLMClassifier().fit(named, y, sample_weight=WEIGHTS)
+    theirs = LogisticRegression(C=1e9, solver="newton-cg", **tight).fit(named, y, WEIGHTS)
+    assert_allclose(ours.predict_proba(named), theirs.predict_proba(named), 1e-5)
+    assert_allclose(ours.coef_, theirs.coef_[1:] - theirs.coef_[0], 1e-4)
+
+
 def test_a_parallel_search_equals_a_serial_one():
     pipeline = make_pipeline(StandardScaler(), GLMRegressor())
     grid = {"glmregressor__family": ["gaussian", jg.Poisson()], "glmregressor__ridge": [None, 9.0]}

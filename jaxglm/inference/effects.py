@@ -49,7 +49,7 @@ class MarginalEffects(Tabulated):
     table : DataFrame
         `estimate`, `se`, `z` or `t`, `p`, `lower` and `upper`; of a ridge fit only the first two.
         The index is the `term`, such as "age" or "region[south]", then the values of `at` and
-        `by`, and last the `level` of a categorical response.
+        `by`, and last the level of a categorical response.
     notes : list of str
     """
 

@@ -14,7 +14,8 @@ from jaxglm._checks import check_choice, check_level, check_memory, listing
 from jaxglm._runtime import double_precision
 from jaxglm.engine import elementwise, intervals
 from jaxglm.engine.design import Design
-from jaxglm.errors import AliasingWarning, InputError, warn
+from jaxglm.errors import AliasingWarning, FitWarning, InputError, warn
+from jaxglm.families import Binomial, Family
 from jaxglm.formula.changes import OFFSET, Patch, Variables
 from jaxglm.formula.table import Table
 from jaxglm.inference.effects import Tabulated, labels_of, shown, spelled
@@ -48,6 +49,7 @@ class MarginalMeans(Tabulated):
     """
 
     _fitted: Fitted
+    _family: Family
     _linked: _Scale
     _drift: np.ndarray
     _compared: int
@@ -72,7 +74,7 @@ class MarginalMeans(Tabulated):
         """
         fitted, index, df = self._fitted, self.table.index, self._fitted.df_tests
         usual = {"log": "ratio", "logit": "odds ratio", "identity": "difference"}.get(
-            fitted.family.link.name, "link"
+            self._family.link.name, "link"
         )
         check_choice("kind", kind := kind or usual, ["difference", "ratio", "odds ratio", "link"])
         check_choice("adjust", adjust, ["tukey", "holm", None])
@@ -107,11 +109,11 @@ class MarginalMeans(Tabulated):
 
     def _regridded(self, kind: str) -> _Scale:
         """The means, their logs or their logits."""
-        means, slopes = elementwise.mean_and_slope(self._fitted.family, self._linked.values)
+        means, slopes = elementwise.mean_and_slope(self._family, self._linked.values)
         means = means + 0 * self.table["estimate"].to_numpy()
         if kind != "difference" and (means <= 0).any():
             raise InputError(f"The {kind} needs positive means. Use kind='difference'.")
-        if kind == "odds ratio" and self._fitted.family.support.upper != 1:
+        if kind == "odds ratio" and self._family.support.upper != 1:
             raise InputError("An odds ratio needs means that are probabilities.")
         if kind != "difference":
             rest = 1 - means if kind == "odds ratio" else 1
@@ -166,7 +168,7 @@ def marginal_means(
         Of the levels that are averaged over: all alike, by their share of the data, or by their
         share of the rows behind each mean.
     """
-    fitted = converged_of(fit, "to take means from", "response", "mean", "terms")
+    fitted = converged_of(fit, "to take means from", "response", "terms")
     check_choice("weights", weights, ["equal", "proportional", "cells"])
     check_level(level, 0.95)
     known, family = Variables(fitted.frame), fitted.family
@@ -176,30 +178,40 @@ def marginal_means(
     grid = _Grid(fitted, known, known.chosen(at), names + by, weights)
     patches, count = grid.averaged(), len(grid.keys)
 
-    is_mean = fitted.can("components") or family.predicts_mean
+    is_mean, keys, labels = fitted.can("components") or family.predicts_mean, grid.keys, names + by
     surface = Surface(fitted, "latent" if is_mean else "link")
+    if not fitted.can("mean"):  # Each level's probability, which is tested on its logit.
+        surface, family = Surface(fitted, "levels"), Binomial()
+        keys = [(*key, own) for key in keys for own in fitted.frame.response.levels]
+        labels.append(fitted.frame.response.name)
     inputs = surface.linear(patches, count, whole=True)
     values, slopes = surface.derivatives(inputs, Setting(1.0, 0.0, 0.0), 1)
     eta, root = values.T.ravel(), surface.gradients(patches, slopes) @ surface.root
-    drift = surface.drift(patches, count)
+    drift = np.repeat(surface.drift(patches, count), len(values), axis=0)
     unknown = np.where((np.abs(drift) <= 1).all(axis=1), 0, np.nan)
     if surface.kind != "link":
         eta = elementwise.link(family, eta) + unknown
         root /= elementwise.mean_and_slope(family, eta)[1][:, None]
 
-    index, se = labels_of(grid.keys, names + by), np.linalg.norm(root, axis=1) + unknown + 0 * eta
+    index, se = labels_of(keys, labels), np.linalg.norm(root, axis=1) + unknown + 0 * eta
     table = wald_table(pd.Series(eta + unknown, index), se, fitted.df_tests, level)
     means, slope = elementwise.mean_and_slope(family, eta + unknown)
     ends = intervals.confidence_interval(family, eta, critical_value(level, fitted.df_tests) * se)
     table = table.assign(estimate=means, se=np.abs(slope) * se, lower=ends[0], upper=ends[1])
-    notes = []
-    if (lost := np.isnan(eta + unknown)).any():
-        table[lost], which = np.nan, listing([f"({label})" for label in spelled(index[lost])])
-        notes.append(f"The mean at {which} is not estimable, and so NaN: it depends on {_WHY}.")
-        warn(notes[0], AliasingWarning)
+    lost, support, notes = np.isnan(eta + unknown), family.support, []
+    valid = (means > support.lower - 1e-9) & (means < support.upper + 1e-9)
+    invalid = ~lost & ~valid & family.has_deviance
+    for rows, why, category in (
+        (lost, f"is not estimable, and so NaN: it depends on {_WHY}", AliasingWarning),
+        (invalid, f"is NaN: the model gives one that is not {support.description}", FitWarning),
+    ):
+        if rows.any():
+            table[rows], which = np.nan, listing([f"({label})" for label in spelled(index[rows])])
+            notes.append(f"The mean at {which} {why}.")
+            warn(notes[-1], category)
     facts = grid.facts() | {"Standard errors": str(fitted.cov), "Intervals": f"{100 * level:g}%"}
     shared = shown(fitted, table), notes, "Marginal means", facts
-    return MarginalMeans(*shared, fitted, _Scale(eta, root), drift, len(names), level)
+    return MarginalMeans(*shared, fitted, family, _Scale(eta, root), drift, len(names), level)
 
 
 class _Grid:

@@ -53,7 +53,10 @@ def loglik_function(fitted: Any) -> tuple[Callable[[Any], Array], pd.Series]:
             )
         with tracing():
             outside = jnp.any((theta < lower) | (theta > upper))
-            return jnp.where(outside, -jnp.inf, total(jnp.where(outside, inner, theta)))
+            value = total(jnp.where(outside, inner, theta))
+            # An impossible mean, or thresholds out of order.
+            outside |= jnp.isnan(value) & ~jnp.any(jnp.isnan(theta))
+            return jnp.where(outside, -jnp.inf, value)
 
     return loglik, estimate.rename("estimate")
 
@@ -79,7 +82,7 @@ def traced_from_form(fitted: Any) -> Callable[[Array], Array]:
             for role, own in inputs
         ]
         data = jnp.stack(columns, 1), model.weights.shape, bounds.lower, bounds.upper
-        logs, masses = jax.vmap(lambda *own: row(cells, *own))(*data)
+        logs, masses = jax.vmap(row, (None, 0, 0, 0, 0))(*jax.tree.map(jnp.asarray, (cells, *data)))
         if logs.ndim == 1:
             return jnp.sum(copies * logs)
         counts = copies

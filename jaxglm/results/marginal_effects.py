@@ -25,13 +25,14 @@ class Part(NamedTuple):
     ----------
     values : (L, n) array
         NaN in a row whose slope is infinite.
-    total, gradient, count : (L,) array, (L, P) array and float
-        Sums over the other rows, by their shares.
+    total, size, gradient, count : (L,), (L,) and (L, P) arrays, and float
+        Sums over the other rows, by their shares. `size` is that of the absolute values.
     """
 
     name: str
     values: np.ndarray
     total: np.ndarray
+    size: np.ndarray
     gradient: np.ndarray
     count: float
 
@@ -57,9 +58,13 @@ class Effects:
         sums: dict[str, Any] = {}
         counts: dict[str, Any] = {}
         for part in self._parts(names, at, some, gradients=True):
-            sums[part.name] = sums.get(part.name, 0) + np.column_stack([part.total, part.gradient])
+            found = np.column_stack([part.size, part.total, part.gradient])
+            sums[part.name] = sums.get(part.name, 0) + found
             counts[part.name] = counts.get(part.name, 0) + part.count
-        return {name: total / (counts[name] or np.nan) for name, total in sums.items()}
+        for found in sums.values():
+            # Where the rows cancel, rounding over a standard error of rounding would be a test.
+            found[np.abs(found[:, 1]) < 1e-13 * found[:, 0], 1] = 0
+        return {name: found[:, 1:] / (counts[name] or np.nan) for name, found in sums.items()}
 
     def by_row(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """By effect, its (L, n) values."""
@@ -112,12 +117,13 @@ class Effects:
         local: list[np.ndarray] = []
 
         def part(name: str, values: Any, gradient: Any, doubtful: Any, used: Any = True) -> Part:
-            total = np.where(used, values, 0) @ shares
+            counted = np.where(used, values, 0)
+            total, size = counted @ shares, np.abs(counted) @ shares
             if (doubtful := doubtful | unknown).any():
                 self._undetermined[name] = None
                 total, gradient = total * np.nan, gradient * np.nan
             values = np.where(used & ~doubtful, values, np.nan)
-            return Part(name, values, total, gradient, np.sum(shares * used))
+            return Part(name, values, total, size, gradient, np.sum(shares * used))
 
         def contrasts(name: str, levels: list[Any]) -> Iterator[Part]:
             """The terms that do not read the variable are shared by all its levels."""

@@ -23,18 +23,19 @@ def ratio_name(fitted: Estimates, exponentiate: Any) -> str | None:
     family: Any = fitted.family
     while hasattr(family, "family"):  # A wrapper's link is that of the family inside.
         family = family.family
-    link, is_share = family.link.name, family.support.upper == 1
+    link, is_share = family.link.name, family.support.upper == 1 and fitted.can("mean")
     if link == "logit":
         return "odds ratio"
     if link == "cloglog" and is_share:
         return "hazard ratio"
-    if link == "log":
+    if link == "log" and fitted.can("mean"):
         counts = family.discrete or family.name == "QuasiPoisson"
         usual = "risk ratio" if is_share else "rate ratio" if counts else "mean ratio"
         return _OF_LOG.get(family.name, usual)
     raise InputError(
-        f"Under the {link} link, exp(coefficient) is not a ratio of anything. That takes the log, "
-        "logit or cloglog link. jaxglm.marginal_effects gives effects on the response's scale."
+        f"Under the {link} link, exp(coefficient) is not a ratio of anything. That takes the log "
+        "link, the logit, or the cloglog of a proportion. "
+        "jaxglm.marginal_effects gives effects on the response's scale."
     )
 
 

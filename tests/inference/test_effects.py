@@ -146,6 +146,11 @@ def test_an_effect_that_aliased_columns_decide_is_nan():
     assert table.estimate["x"] == pytest.approx(fit.coef["x"])
 
 
+def test_an_effect_that_cancels_is_not_significant():
+    table = jg.marginal_effects(jg.glm("y ~ center(x):b", DATA), "b").table
+    assert table.estimate["b[v]"] == 0 and not table.p["b[v]"] < 1
+
+
 def test_bad_arguments_are_explained():
     fit = jg.glm(*CURVED)
     for arguments, message in [

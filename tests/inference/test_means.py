@@ -96,6 +96,22 @@ def test_means_reach_every_formula_and_offset():
     assert_allclose(jg.marginal_means(fit, "b").table[list(expected)], expected)
 
 
+def test_a_mean_outside_the_familys_range_is_nan():
+    with pytest.warns(jg.DataWarning), pytest.warns(jg.FitWarning, match="x = 50.*not positive"):
+        means = jg.marginal_means(jg.glm("y ~ x", DATA, "gamma"), "x", at={"x": [2, 50]})
+    assert list(means.table.estimate.isna()) == [False, True]
+
+
+@pytest.mark.parametrize("family", [jg.Ordinal(), jg.Multinomial()], ids=lambda f: f.name)
+def test_each_level_of_the_response_has_its_mean(family):
+    fit = jg.glm("w ~ b + x", DATA, family)
+    expected = fit.predict({"b": ["u", "v"], "x": DATA.x.mean()}, interval="confidence")
+    means = jg.marginal_means(fit, "b")
+    for column in ("estimate", "se", "lower", "upper"):
+        assert_allclose(means.table[column].unstack("w"), expected[column])
+    assert_allclose(means.pairs("difference").estimate, -expected["estimate"].diff().iloc[1])
+
+
 def test_bad_arguments_are_explained():
     fit = jg.glm(*COUNTS)
     for call, message in [

@@ -108,6 +108,8 @@ def test_the_likelihood_equals_scipys_by_row_and_away_from_the_estimate(x64):
     [
         "Dispersion formula",
         "Zero-inflated",
+        "Negative binomial",
+        "Ordinal",
         "Censored",
         "Random intercept",
         "NPML",
