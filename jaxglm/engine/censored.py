@@ -13,7 +13,14 @@ from jaxglm.engine.glm_objective import GLMObjective, Rows
 from jaxglm.engine.glm_start import choose_start, initial_values, typical_predictor
 from jaxglm.engine.kernel import on_rows
 from jaxglm.engine.namespace import xp
-from jaxglm.engine.objective import Designs, Predictors, RowObjective
+from jaxglm.engine.objective import (
+    Designs,
+    Predictors,
+    RowFunction,
+    RowObjective,
+    derivatives,
+    partials,
+)
 from jaxglm.engine.tobit import tobit_derivatives
 from jaxglm.families.base import Family, Parameter
 from jaxglm.families.categories import Multinomial
@@ -91,6 +98,11 @@ class CensoredObjective(RowObjective):
         if self.barrier is not None:
             log_prob += self.barrier * xp.log(mean)
         return xp.where(live, -rows.frequencies * log_prob, 0)
+
+    def differentiate(self, function: RowFunction, eta: Predictors, order: int) -> list[Array]:
+        # Much of a long density does not depend on a given parameter, and is then skipped.
+        few = order == 2 and len(eta) <= 3 and not self.family.has_deviance
+        return (partials if few else derivatives)(function, eta, order)
 
     def row_derivatives(self, eta: Predictors, rows: BoundedRows, order: int) -> list[Array]:
         if isinstance(self.family, Multinomial) and order == 2:

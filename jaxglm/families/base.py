@@ -128,6 +128,11 @@ class Family:
         return type(self).__name__
 
     @property
+    def full_name(self) -> str:
+        """With that of any family that it wraps."""
+        return self.name
+
+    @property
     def support(self) -> Support:
         return REAL
 

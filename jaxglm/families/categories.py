@@ -73,6 +73,7 @@ class Categorical(DensityFamily):
         return jnp.sum(errors**2 * jnp.exp(self.log_chances(eta)), axis=0)
 
     def _numbers(self, eta: Array) -> Array:
+        self._require_support()
         axes = max(map(jnp.ndim, (eta, *self.values)))
         return jnp.arange(len(self.levels), dtype=jnp.result_type(eta)).reshape(-1, *[1] * axes)
 
@@ -116,6 +117,7 @@ class Ordinal(Categorical):
         return tuple(Parameter(f"{below}|{above}") for below, above in pairs)
 
     def log_prob(self, y: Array, eta: Array, dispersion: Any = 1.0, weights: Any = 1.0) -> Array:
+        self._require_support()
         link, cuts, first, last = self.link, self.values, y == 0, y == self.support.upper
         # An open end borrows a finite threshold, so that no infinity is ever differentiated.
         low, high = _pick(y, (cuts[0] - 1, *cuts)) - eta, _pick(y, (*cuts, cuts[-1] + 1)) - eta

@@ -27,7 +27,7 @@ _OPTIONAL = {"log_cdf": 2, "log_sf": 2, "draw": 2, "expectation": 1}
 _TAILS = "log_cdf", "log_sf"
 #: Members of a family that are free as names of parameters.
 _FREE = {"mean", "response_variance", "arguments", "numerical"}
-_FREE |= {"unknown", "other_starts", "predicts_mean"}
+_FREE |= {"unknown", "other_starts", "predicts_mean", "full_name"}
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,10 @@ class _Wrapper(Family):
             self._check_support()
 
     @property
+    def full_name(self) -> str:
+        return f"{self.name}({self.family.full_name})"
+
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
         return self.family.parameters
 

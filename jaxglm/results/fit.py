@@ -439,7 +439,7 @@ def _facts(fitted: Fitted) -> dict[str, str]:
     facts = {} if frame.formula is None else {"Formula": frame.formula}
     if frame.response.modelled_level is not None:
         facts["Modelled"] = f"P({frame.response.name} = {frame.response.modelled_level})"
-    family = f"{fitted.family.name}, {fitted.family.link.name} link"
+    family = f"{fitted.family.full_name}, {fitted.family.link.name} link"
     facts |= {"Family": family, "Rows": ", ".join(rows), "Status": str(fitted.status)}
     if frame.response.is_censored:
         facts["Response"] = describe_bounds(fitted.bounds, frame.frequencies)

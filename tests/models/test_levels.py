@@ -136,6 +136,7 @@ def test_separation_names_the_coefficient(family):
         (lambda: jg.glm("grade ~ x", DATA, "ordinal", formulas={"1|2": "~ x"}), "no free param"),
         (lambda: jg.glm_from_arrays(DATA[["x"]], DATA.grade, "ordinal"), "from a formula"),
         (lambda: jg.censored_glm("grade ~ x", DATA, "ordinal"), "cannot use Ordinal"),
+        (lambda: jg.simulate("~ x", DATA, "ordinal", coef=[0, 1]), "from a formula"),
         (lambda: jg.Ordinal("log"), "link for probabilities"),
         (lambda: jg.Hurdle("ordinal"), "needs numbers"),
     ],

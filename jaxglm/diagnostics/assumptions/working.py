@@ -178,9 +178,11 @@ def normal_scores(fit: Fitted, seed: int | None, dispersion: float | None = None
 
 def rescaled(fit: Fitted, law: Law, factor: Any) -> Law:
     """The law with its dispersion multiplied, unless the fit takes that as known."""
-    if fit.requested.dispersion is not None:
+    if fit.requested.dispersion is not None or np.isnan(factor).any():
         return law
-    return replace(law, family=replace(law.family, dispersion=law.family.dispersion * factor))
+    return replace(
+        law, family=law.family.with_values({"dispersion": law.family.dispersion * factor})
+    )
 
 
 def in_order(fit: Fitted, order: Any, what: str) -> np.ndarray:

@@ -99,7 +99,7 @@ def random_intercept(
 
 
 def _check_link(family: Family) -> None:
-    if family.weights_are == "trials":
+    if family.weights_are == "trials" or (family.support.upper == 1 and family.link.unit_interval):
         sound, remedy = family.link.unit_interval, "logit"
     else:
         real_line = family.support.lower < 0 and family.link == links.IDENTITY
