@@ -106,7 +106,7 @@ class Levels(Likelihood):
     def scores(self, fitted: Fitted) -> np.ndarray:
         return fitted.prepared.scores(self._mapped(self.inward, fitted.model, fitted.estimate))
 
-    def predict(self, fitted: Fitted, rows: Rows, request: Request) -> Prediction:  # type: ignore[override]
+    def predict(self, fitted: Fitted, rows: Rows, request: Request) -> Prediction:
         """Each level's probability, with an interval that is formed on its logit."""
         if request.scale == "mean":
             raise InputError("Levels have no mean. Leave scale= out for their probabilities.")
@@ -117,7 +117,7 @@ class Levels(Likelihood):
         inputs = surface.linear(patches, len(rows.offset), whole=True)
         roots = [
             times(rows.design, fitted.root[places]) if role == "" else fitted.root[places]
-            for role, places in surface.inputs * order
+            for role, places in (surface.inputs if order else ())
         ]
         if linked:
             count = sum(role == "" for role, _ in surface.inputs)
@@ -138,7 +138,7 @@ class Levels(Likelihood):
             ends = special.expit(special.logit(estimate) + margin / (estimate * (1 - estimate)))
         return Prediction(estimate, levels, se, np.where(np.isnan(ends), estimate + 0 * se, ends))
 
-    def held_out(self, fitted: Fitted, estimates: np.ndarray, fold: np.ndarray) -> Any:  # type: ignore[override]
+    def held_out(self, fitted: Fitted, estimates: np.ndarray, fold: np.ndarray) -> Any:
         """Levels have no error to square."""
         model, own, losses = fitted.model, fitted.rows(), np.full(len(fold), np.nan)
         for k in np.unique(fold):

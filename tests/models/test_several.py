@@ -181,15 +181,15 @@ def test_refusals(model, message):
 
 
 def test_the_pure_fit_has_a_gradient(x64):
-    X, y = np.column_stack([np.ones(len(DATA)), DATA.x]), DATA.share.to_numpy()
+    X, y = np.column_stack([np.ones(len(DATA)), DATA.x]), DATA.time.to_numpy()
 
-    def precision(weights):
-        return jg.core.fit(X, y, jg.Beta(), weights=weights).family.precision
+    def shape(weights):
+        return jg.core.fit(X, y, jg.Weibull(), weights=weights).family.shape
 
-    value, slope = jax.jit(jax.value_and_grad(precision))(jnp.ones(len(y)))
+    value, slope = jax.jit(jax.value_and_grad(shape))(jnp.ones(len(y)))
     shift = 1e-4 * (DATA.index == 0)
     ends = [
-        fit_of("share ~ x", DATA, "beta", weights=1 + h).family.precision for h in (-shift, shift)
+        fit_of("time ~ x", DATA, "weibull", weights=1 + h).family.shape for h in (-shift, shift)
     ]
     assert_allclose([value, slope[0]], [np.mean(ends), np.diff(ends)[0] / 2e-4], rtol=1e-5)
 
@@ -242,3 +242,11 @@ def test_the_checkup_tells_zeros_from_overdispersion():
     for family in "poisson", jg.ZeroInflated("poisson"):
         mended = eval(advice("wide", family)).family
         assert_allclose([mended.zero, mended.family.alpha], 0.25, atol=0.07)
+
+
+@pytest.mark.parametrize("model", [INFLATED, ("grade ~ x + g", DATA, "ordinal")])
+def test_tall_data_give_what_frequencies_give(model):
+    tall = fit_of(model[0], DATA.loc[DATA.index.repeat(220)], *model[2:])
+    short = fit_of(*model, frequencies=np.full(len(DATA), 220))
+    assert tall.loglik == pytest.approx(short.loglik, abs=1e-6)
+    assert_allclose(table_of(tall), table_of(short), rtol=1e-4)

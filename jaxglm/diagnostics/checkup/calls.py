@@ -212,7 +212,7 @@ def _call_of(fit: Fitted) -> tuple[str, dict[str, Any]]:
     given = {k: Source(k) if np.ndim(v) else v for k, v in frame.arguments.items()}
     if fit.model.places is not None:  # The structure names its own columns.
         given = {k: v for k, v in given.items() if k in defaults}
-    extra = dict(frame.extra_formulas)
+    extra: dict[str, Any] = dict(frame.extra_formulas)
     if own := [name for name in fit.model.predictors if name not in ("dispersion", "membership")]:
         extra["formulas"] = {name: extra.pop(f"{name}_formula") for name in own}
     options = given | extra | options

@@ -75,11 +75,11 @@ class Search:
         basis, working, anchor, start = prepared
         if blocks is None:
             blocks, start = _blocks_of(model, start)
-        others = [blocks[p.name].working if p.name in blocks else None for p in family.unknown]
+        designs = [blocks[p.name].working if p.name in blocks else None for p in family.unknown]
         barrier = np.zeros(()) if needs_positive_predictor(family) else None
         rows = BoundedRows(pad(lower), pad(upper), *shared, dict(model.offsets) or None)
         objective = CensoredObjective(
-            (working, *others), rows, family, anchor, barrier, model.bounds.censoring
+            (working, *designs), rows, family, anchor, barrier, model.bounds.censoring
         )
         objective = replace(objective, linked=tuple(blocks))
         if model.ridge is not None:
@@ -384,7 +384,8 @@ def _blocks_of(model: Model, start: np.ndarray) -> tuple[dict[str, Block], np.nd
         if id(design) not in found:
             found[id(design)] = fetch(_conditioned(design, mass))
         first = sum(map(len, parts))
-        block = Block(slice(first, first + design.shape[1]), *found[id(design)], design)
+        basis, working = found[id(design)]
+        block = Block(slice(first, first + design.shape[1]), basis, working, design)
         blocks[parameter.name] = block
         parts.append(nearest(model, block, parameter, np.exp(value) if parameter.logged else value))
     return blocks, np.concatenate(parts)
