@@ -14,7 +14,10 @@ from jaxglm._compile import compiled
 from jaxglm._pytree import record, static
 from jaxglm.engine.blocks import sum_rows
 from jaxglm.engine.newton import Evaluation, from_function, made_definite
+from jaxglm.engine.objective import Designs, Predictors, RowObjective
 
+#: The series of fast deletion is probed at the 2^P corners of a box.
+MOST_SHARED = 6
 _MOST_LBFGS_STEPS = 500
 
 
@@ -66,6 +69,44 @@ class RowLikelihood:
 
     def _loss(self, rows: DataRows, theta: Array) -> Array:
         return -jnp.sum(rows.frequencies * jax.vmap(self.model.at, (None, 0))(theta, rows.data))
+
+
+@record
+class _Weighted:
+    data: Any
+    frequencies: Any
+
+
+@record
+class SharedParameters(RowObjective):
+    """A `RowLikelihood` with each parameter as a predictor, which makes deletion fast."""
+
+    designs: Designs
+    rows: _Weighted
+    model: RowModel = static()
+
+    @classmethod
+    def of(cls, objective: RowLikelihood, size: int) -> Any:
+        """The objective as it is, unless it has few parameters and many rows of plain numbers."""
+        flat = all(leaf.ndim == 1 for leaf in jax.tree.leaves(objective.rows))
+        if not flat or size > MOST_SHARED or len(objective.rows.frequencies) <= 512:
+            return objective
+        row = jax.tree.map(lambda a: a[0], objective.rows.data)
+        third = jax.jacfwd(jax.jacfwd(jax.jacfwd(objective.model.at)))
+        try:
+            jax.eval_shape(third, jax.ShapeDtypeStruct((size,), float), row)
+        except (TypeError, NotImplementedError):  # Such as a function with a `custom_vjp`.
+            return objective
+        return cls((None,) * size, _Weighted(*objective.rows), objective.model)
+
+    def row_loss(self, eta: Predictors, rows: _Weighted) -> Array:
+        leaves, structure = jax.tree.flatten(rows.data)
+
+        def at(*values: Array) -> Array:
+            row = jax.tree.unflatten(structure, values[len(eta) :])
+            return self.model.at(jnp.stack(values[: len(eta)]), row)
+
+        return -rows.frequencies * jnp.vectorize(at)(*eta, *leaves)
 
 
 @compiled

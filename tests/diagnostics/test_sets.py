@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -137,3 +138,34 @@ def test_the_jackknife_refuses_what_it_cannot_delete():
     separable = {"x": np.arange(8.0), "y": [0, 0, 0, 1, 0, 1, 1, 1]}
     with pytest.warns(jg.FitWarning, match="without row 3.*separation"):
         assert jg.glm("y ~ x", separable, "binomial", cov="jackknife").se.isna().all()
+
+
+def test_rows_of_a_design_with_factors_stay_within_their_bounds(monkeypatch):
+    monkeypatch.setattr("jaxglm.formula.layout._DENSE_ENTRIES", 0)
+    data = clustered(4000, 12).assign(twice=lambda d: 2 * d.x, g=np.arange(4000) % 12)
+    formula = "y ~ C(g) * z + x + twice"
+    with pytest.warns(jg.AliasingWarning):
+        fit = jg.glm(formula, data, "poisson")
+    assert fit._fitted.model.design.values is not None
+    found = jg.influence(fit)
+    first = np.flatnonzero(found._values("deletions").gear == 1)
+    assert len(first) > 2000 and found.error.max() <= 1e-6
+    for row in (*first[np.argsort(found.error.to_numpy()[first])[-3:]], first[0]):
+        plain = jg.glm("y ~ C(g) * z + x", data.drop(row), "poisson")
+        assert (abs(plain.coef - found.coef.loc[row]) / fit.se).max() <= found.error[row]
+
+
+def test_mle_deletes_rows_by_the_series():
+    def normal(p, row):
+        return -p["s"] - (row["z"] - p["b"] * row["x"]) ** 2 / 2 * jnp.exp(-2 * p["s"])
+
+    data = clustered(2500, 5)[["x", "z"]]
+    fit = jg.mle(normal, {"b": 0.0, "s": 0.0}, data)
+    found = jg.influence(fit)
+    first = found._values("deletions").gear == 1
+    assert first.mean() > 0.9
+    for row in (found.error[first].idxmax(), found.cooks_distance.idxmax()):
+        rest = data.drop(row)
+        b = rest.x @ rest.z / (rest.x @ rest.x)
+        expected = [b, np.log(np.mean((rest.z - b * rest.x) ** 2)) / 2]
+        assert (abs(found.coef.loc[row] - expected) / fit.se).max() <= found.error[row] <= 1e-6

@@ -37,6 +37,8 @@ class Expansion(NamedTuple):
 def is_worthwhile(objective: RowObjective, parameters: int, deletions: int) -> bool:
     """Whether the tensor's P³ entries for each row cost less than passes over the data would."""
     channels, n = len(objective.designs), len(objective.rows.frequencies)
+    if all(design is None for design in objective.designs):
+        return n > 512 and parameters**3 < deletions
     cost = 3 * channels**2 * parameters**3
     return n > 512 and channels <= 3 and cost < deletions * (2 * parameters + 30)
 
@@ -46,8 +48,8 @@ def make_expansion(pivot: Pivot, tol: Array) -> Expansion:
     return with_norms(pivot, *sum_expansion(pivot, tol, len(pivot.objective.rows.frequencies)))
 
 
-@partial(staged, rows=FEW_ROWS)
-def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Any, Array]:
+@partial(staged, rows=FEW_ROWS, static_argnums=3)
+def sum_expansion(pivot: Pivot, tol: Array, n: Any, tensor: bool = True) -> tuple[Any, Array]:
     """T, U and Q over the pivot's rows, which may be some of the fit's n, and the radius."""
     objective, size = pivot.objective, len(pivot.theta)
     longer = not xp.traced and n <= FEW_ROWS and size <= _MOST_PARAMETERS_FOR_U
@@ -67,9 +69,9 @@ def sum_expansion(pivot: Pivot, tol: Array, n: Any) -> tuple[Any, Array]:
         weights = _remainder_weights(pivot, eta, rows, jacobian, series, radius)
         remainder = sum(dot(j.T * w, j) for j, w in zip(jacobian, weights, strict=True))
         quartic = _fourth_moment(jacobian, series[3]) if longer else None
-        return third_moment(jacobian, series[2]), quartic, remainder
+        return third_moment(jacobian, series[2]) if tensor else None, quartic, remainder
 
-    return objective.sum(block, size**2), radius
+    return objective.sum(block, size**2 if tensor else size), radius
 
 
 @partial(staged, rows=FEW_ROWS)
@@ -82,16 +84,39 @@ def with_norms(pivot: Pivot, sums: Any, radius: Array) -> Expansion:
 
 
 @partial(staged, rows=FEW_ROWS)
-def expand(pivot: Pivot, expansion: Expansion, index: Array, tol: Array) -> tuple[Array, Array]:
-    """δ (m, P) for the deletion of each row in `index`, and bounds (m,) on its error's length."""
-    return solve_series(pivot, Deleted.of(pivot, index), expansion, tol)
+def expand(
+    pivot: Pivot,
+    expansion: Expansion,
+    index: Array,
+    near: Any = None,
+    *,
+    tol: Array,
+    own: Any = None,
+) -> tuple[Array, Array]:
+    """δ (m, P) for the deletion of each row in `index`, and bounds (m,) on its error's length.
+
+    The search may start from a δ that is `near`. Or it may do without the tensor, given each
+    row's `own` T[j, j] for its Jacobian j; it then stops after one correction.
+    """
+    return solve_series(pivot, Deleted.of(pivot, index), expansion, tol, near, own)
 
 
-def solve_series(pivot: Pivot, deleted: Any, expansion: Expansion, tol: Any) -> tuple[Array, Array]:
+def solve_series(
+    pivot: Pivot, deleted: Any, expansion: Expansion, tol: Any, near: Any = None, along: Any = None
+) -> tuple[Array, Array]:
     """`expand` for `Deleted` rows or `DeletedSets`."""
     quartic = expansion.quartic
 
+    cold = int(near is None)
+
+    def share_of(delta: Array) -> Array:
+        """The multiple of j that is nearest to δ."""
+        squares = xp.sum(deleted.jacobian[0] ** 2, axis=1)
+        return (xp.sum(delta * deleted.jacobian[0], 1) / xp.where(squares > 0, squares, 1))[:, None]
+
     def bend_at(delta: Array) -> Array:
+        if along is not None:
+            return share_of(delta) ** 2 * along / 2
         squares = outer(delta, delta)
         bend = dot(squares, expansion.tensor) / 2
         if quartic is None:
@@ -104,14 +129,15 @@ def solve_series(pivot: Pivot, deleted: Any, expansion: Expansion, tol: Any) -> 
     def improve(state: Any) -> Any:
         # Round 0 only evaluates the rows, and round 1 starts from δ = 0; neither needs the tensor.
         count, delta, own, curvature, _, _ = state
-        bend = cond(count > 1, lambda: bend_at(delta), lambda: zeros)
+        bend = cond(count > cold, lambda: bend_at(delta), lambda: zeros)
+        bent_at = delta if along is None else share_of(delta) * deleted.jacobian[0]
         residual = pivot.gradient + dot(delta, pivot.hessian) + bend - own
         step = xp.where(count > 0, -deleted.solve(pivot, curvature, residual), 0)
         delta = delta + step
         own, curvature = deleted.derivatives(pivot, delta)
         residual = pivot.gradient + dot(delta, pivot.hessian) + bend - own
 
-        length, stride = norms(delta), norms(step)
+        length, stride = norms(delta), norms(delta - bent_at)
         # Bounds on how fast the series' Hessian changes, and on the remainder over δ'Qδ.
         rate, power = expansion.tensor_norm, length
         if quartic is not None:
@@ -125,11 +151,18 @@ def solve_series(pivot: Pivot, deleted: Any, expansion: Expansion, tol: Any) -> 
         error = xp.where(sound, (unsolved + remainder) / stiffness, xp.inf)
         # Another round is worth it only for rows that it would bring within the tolerance.
         promising = sound & (remainder < tol * stiffness) & (error > tol)
-        return count + 1, delta, own, curvature, error, (count < 2) | xp.any(promising)
+        return (
+            count + 1,
+            delta,
+            own,
+            curvature,
+            error,
+            (count <= cold) | (xp.any(promising) & (along is None)),
+        )
 
     curvature = deleted.flat()
     zeros = xp.zeros((len(curvature), len(pivot.theta)), pivot.theta.dtype)
-    start = (xp.int32(0), zeros, zeros, curvature, zeros[:, 0], xp.array(True))
+    start = (xp.int32(0), zeros if cold else near, zeros, curvature, zeros[:, 0], xp.array(True))
     _, delta, _, _, error, _ = while_loop(lambda s: s[5] & (s[0] < 6), improve, start)
     return delta, error
 

@@ -13,6 +13,7 @@ from jaxglm._pytree import replace
 from jaxglm._runtime import progress
 from jaxglm.engine.blocks import block_size
 from jaxglm.engine.chunks import for_passes, map_chunks, map_threads, split_rows
+from jaxglm.engine.deletion.coded import coded_tensor, is_coded, own_bends
 from jaxglm.engine.deletion.expansion import (
     Expansion,
     expand,
@@ -34,6 +35,7 @@ from jaxglm.engine.deletion.sets import Sets, map_sets
 from jaxglm.engine.estimate import LocalModel, Refit
 from jaxglm.engine.objective import RowObjective
 from jaxglm.engine.passes import add_up
+from jaxglm.engine.row_likelihood import RowLikelihood, SharedParameters
 from jaxglm.engine.status import Status, is_converged
 
 #: refit(row, start): the full solver, without one of the used rows.
@@ -111,6 +113,8 @@ def first_gears(
     advance: Callable[[int], object],
 ) -> Deletions:
     """Gears 1 and 2. A refit that they cannot vouch for has no `error` within `tol`."""
+    if local is not None and isinstance(local.objective, RowLikelihood) and len(rows) >= BATCH:
+        local = local._replace(objective=SharedParameters.of(local.objective, len(local.theta)))
     if local is None or len(rows) == 0 or not isinstance(local.objective, RowObjective):
         return Deletions.blank(len(rows), len(se))
     m, size = len(rows), len(local.theta)
@@ -133,8 +137,7 @@ def first_gears(
             map_sets(first, pivot, rows, (delta, error))
             advance(m)
         else:
-            first, chunk = partial(expand, pivot, expansion, tol=reach), block_size(size**2)
-            delta, error = map_chunks(first, (rows,), min(chunk, 2048), advance, threads=True, n=n)
+            delta, error = _expand_rows(pivot, expansion, rows, reach, advance)
         delta[~np.isfinite(error)] = np.nan
         advance(-int(np.sum(error > reach)))
     gear = np.where(error <= reach, 1, 2).astype(np.int8)
@@ -153,17 +156,39 @@ def first_gears(
     return Deletions(local.to_estimates(thetas), error * factor, status, gear)
 
 
+def _expand_rows(
+    pivot: Pivot,
+    expansion: Expansion,
+    rows: np.ndarray,
+    reach: Any,
+    advance: Callable[[int], object],
+) -> tuple[np.ndarray, np.ndarray]:
+    size, n = len(pivot.theta), len(pivot.objective.rows.frequencies)
+    first, chunk = partial(expand, pivot, expansion, tol=reach), min(block_size(size**2), 2048)
+    if not is_coded(pivot):
+        return map_chunks(first, (rows,), chunk, advance, threads=True, n=n)
+    bends = own_bends(pivot, expansion.tensor)
+    delta, error = map_chunks(
+        lambda index: first(index, own=bends(index)), (rows,), 512, advance, threads=True
+    )
+    if (again := np.isfinite(error) & (error > reach)).any():
+        arguments = rows[again], delta[again]
+        delta[again], error[again] = map_chunks(first, arguments, chunk, threads=True)
+    return delta, error
+
+
 def _expansion(pivot: Pivot, reach: float) -> Expansion:
     objective = pivot.objective
     n = len(objective.rows.frequencies)
 
     def part_sums(part: tuple[Any, Any]) -> Any:
         own = replace(objective, designs=part[0], rows=part[1])
-        return sum_expansion(replace(pivot, objective=own), reach, n)
+        return sum_expansion(replace(pivot, objective=own), reach, n, not is_coded(pivot))
 
     parts = split_rows(jax.device_get((objective.designs, objective.rows)), FEW_ROWS)
     sums, radii = zip(*map_threads(part_sums, parts), strict=True)
-    return with_norms(pivot, add_up(sums), radii[0])
+    tensor, *others = add_up(sums)
+    return with_norms(pivot, (coded_tensor(pivot) if tensor is None else tensor, *others), radii[0])
 
 
 def _second_gear(
