@@ -82,7 +82,7 @@ class Variance(Deviance):
         return super().check(frame, model)
 
     def solve(self, frame: ModelFrame, model: Model, like: Any = None) -> Estimate:
-        solution = variance.solve(model)
+        solution = variance.highest(model)
         if like is None and solution.status in (Status.NO_START, Status.INVALID_INPUT):
             raise InputError(words.failure_reason(solution))
         return variance.estimate_of(model, solution)

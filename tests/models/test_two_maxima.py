@@ -92,3 +92,19 @@ def test_a_wrapped_family_is_never_below_its_poisson_case(wrapper):
 def test_a_formula_for_alpha_says_that_the_supremum_is_poissons():
     fit = jg.glm("y ~ x", SEVEN, jg.NegativeBinomial(), formulas={"alpha": "~ 1"})
     assert not fit.converged and fit.loglik == pytest.approx(-25.596525, abs=1e-5)
+
+
+def test_the_eql_finds_the_highest(problems):
+    def fit(table, alpha):
+        return jg.glm("y ~ C(g)", table, jg.Quasi(jg.NegativeBinomialVariance(alpha), dispersion=1))
+
+    for table, _ in problems[2:6]:
+        assert fit(table, None).eql > max(fit(table, a).eql for a in ALPHAS[20::20]) - 1e-6
+
+
+def test_students_t_finds_a_tight_core():
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        y = np.r_[rng.normal(size=12) / 20, 2 * rng.normal(size=10) + rng.choice([0, 3])]
+        grid = stats.t.logpdf(y[:, None, None], [[0.4], [0.7], [1.5]], 0, np.geomspace(0.02, 1, 20))
+        assert jg.glm("y ~ 1", {"y": y}, jg.StudentT()).loglik > grid.sum(axis=0).max()

@@ -41,6 +41,16 @@ class DensitySearch(Search):
                 best = _better(best, self.solve(self.to_estimates(theta)))
         return best
 
+    def _rival_starts(self, minimum: Minimum) -> list[np.ndarray]:
+        """Student's t can also follow a tight core of rows, and leave the rest to its tails."""
+        place = next((k for k, p in self.scalars.items() if p.name == "df"), None)
+        if self.family.name != "StudentT" or place is None:
+            return super()._rival_starts(minimum)
+        # Cauchy's fit, at log df = 0, finds such a core.
+        theta, box = self.start.copy(), self.box
+        theta[place], box.free[place] = 0, False
+        return [self._descend(theta, None, box).theta]
+
     def _search(self, theta: Any) -> tuple[Minimum, np.ndarray]:
         minimum, on_edge = super()._search(theta)
         raw = {k: p for k, p in self.scalars.items() if p[1:] == (0, np.inf, False)}

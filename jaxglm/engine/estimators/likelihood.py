@@ -205,7 +205,7 @@ class Search:
         for other in self._rival_starts(minimum) if start is None else ():
             rival = self._search(other)
             gain = minimum.evaluation.value - rival[0].evaluation.value
-            if gain > 1e-8:
+            if is_converged(rival[0].status) and gain > 1e-8:
                 minimum, on_edge = rival
         status, infinite = Status(int(minimum.status)), np.zeros(len(theta))
         if status != Status.NO_START:

@@ -20,11 +20,13 @@ from jaxglm.engine.glm_objective import Rows
 from jaxglm.engine.model import Model
 from jaxglm.engine.namespace import xp
 from jaxglm.engine.newton import State
+from jaxglm.engine.rivals import rival_starts
 from jaxglm.engine.roots import block_diagonal
 from jaxglm.engine.rowwise import as_arrays, fetch
 from jaxglm.engine.status import Status
 from jaxglm.engine.variance_search import VarianceModel, VarianceSolution
-from jaxglm.families import Family
+from jaxglm.families import Family, NegativeBinomial
+from jaxglm.families.variance import NegativeBinomialVariance
 
 
 def solve(model: Model, start: np.ndarray | None = None, max_steps: int = 100) -> VarianceSolution:
@@ -45,6 +47,24 @@ def solve(model: Model, start: np.ndarray | None = None, max_steps: int = 100) -
             return fetch(_conclude(search, state, solution))
         coef = np.asarray(solution.coef) if solution.converged else coef
         state, inner = _advance(search, state, solution, max_steps)
+
+
+def highest(model: Model) -> VarianceSolution:
+    """`solve`, and for V = μ + α μ² the best of the searches from a grid of α."""
+    best, variance = solve(model), getattr(model.family, "variance", None)
+    if not (isinstance(variance, NegativeBinomialVariance) and variance.alpha is None):
+        return best
+    if not best.converged:
+        return best
+    plain = as_arrays(NegativeBinomial(best.family.value_of("alpha"), model.family.link))
+    free = best._working.basis.free
+    grid, _ = rival_starts(model.design, free, model.rows, plain, best.linear_predictor)
+    # That test of a second maximum takes φ to be 1, so it is not relied on here.
+    for alpha in grid[:7:2]:
+        rival = solve(model, np.append(best.coef, alpha))
+        gain = best._search.evaluation.value - rival._search.evaluation.value
+        best = rival if rival.converged and gain > 1e-8 else best
+    return best
 
 
 def search_of(model: Model) -> VarianceModel:
