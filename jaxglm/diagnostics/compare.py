@@ -14,6 +14,7 @@ from jaxglm.errors import InputError
 from jaxglm.results.fit import Fit, fitted_of
 from jaxglm.results.fitted import Fitted
 from jaxglm.results.refit import TOLERANCE
+from jaxglm.results.residuals import residuals_of
 
 #: The most rows whose leave-one-out loss is found unasked: with fast deletion, and without.
 _MOST_ROWS, _MOST_FULL_REFITS = 10_000, 100
@@ -116,7 +117,7 @@ def _entries(fit: Fitted, which: str) -> list[tuple[int, tuple[str, str], Any]]:
             "dispersion": fit.dispersion,
             "scaled deviance": scaled,
             "df_resid": fit.df_resid,
-            "X2": fit.glm.pearson_chi2,
+            "X2": fit.model.frequencies @ residuals_of(fit, "pearson") ** 2,
         }
         entries += [(2, ("fit", name), value) for name, value in measures.items()]
     if fit.bounds.exact.all() and fit.fitted_values.shape == fit.y.shape:

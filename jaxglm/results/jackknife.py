@@ -37,7 +37,7 @@ def jackknife(fitted: Any, choice: Covariance) -> Spread:
     missing = np.isnan(shifts)
     shifts[missing] = 0
     shifts *= np.sqrt(copies * (1 - 1 / copies.sum()))[:, None]
-    root = np.linalg.qr(shifts, mode="r").T
+    root = np.transpose(np.linalg.qr(shifts, mode="r"))
     root[missing.any(axis=0)] = np.nan
     if not missing.any():
         return Spread(root)

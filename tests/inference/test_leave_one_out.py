@@ -135,3 +135,10 @@ def test_fvratio_flags_the_rows_beyond_its_threshold():
     fit = jg.glm("y ~ x", DATA)
     ratios, flagged = jg.diagnostics.fvratio(fit), jg.diagnostics.fvratio(fit, flagged=True)
     assert 0 < len(flagged) < 20 and flagged.equals(ratios[(ratios - 1).abs() >= 3 / 20])
+
+
+def test_a_curve_compares_as_the_glm_that_it_is():
+    curve = jg.nls("y ~ exp(a + b * x)", DATA, "gamma", start={"a": 1, "b": 0}, weights="copies")
+    table = jg.compare(curve, jg.glm("y ~ x", DATA, jg.Gamma("log"), weights="copies"))
+    for key in (("fit", "X2"), ("fit", "MSE"), ("LOO log loss", "densities")):
+        assert_allclose(*table.loc[key], rtol=1e-6)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from jaxglm.engine import elementwise
-from jaxglm.engine.dispersion import saturated_slope, solve_dispersion
+from jaxglm.engine.dispersion import ml_dispersion, saturated_slope, solve_dispersion
 from jaxglm.engine.rowwise import rowwise
 from jaxglm.results.fitted import Fitted
 
@@ -41,3 +41,14 @@ def refitted_dispersion(
 
     phi = solve_dispersion(remaining, fit.nobs - copies[rows], slope)
     return phi, saturated(phi, 0)
+
+
+def log_loss_at(fit: Fitted, row: int, estimates: np.ndarray) -> float:
+    """One copy's at these estimates, with φ from the deviance of the other rows."""
+    family, y, w = fit.requested, fit.y, fit.model.weights.prior
+    deviances = w * elementwise.unit_deviance(
+        family, y, fit.linear_predictor(fit.rows(), estimates)
+    )
+    copies = fit.model.frequencies * (np.arange(len(y)) != row)
+    phi = ml_dispersion(family, y, w, copies, copies @ np.where(copies > 0, deviances, 0))
+    return deviances[row] / (2 * phi) - elementwise.saturated_log_prob(family, y, phi, w)[row]

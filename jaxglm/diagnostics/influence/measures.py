@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxglm._runtime import lazy
+from jaxglm.diagnostics.influence.dispersion import log_loss_at
 from jaxglm.engine.deletion.gears import Deletions
 from jaxglm.engine.status import is_converged
 from jaxglm.errors import InputError
@@ -93,7 +94,10 @@ class Measures:
     def log_loss(self) -> np.ndarray:
         """Minus the log-likelihood of one copy of each row at its refit. `rows` must be all."""
         estimates = np.where(self.exists[:, None], self.deletions.estimates, self.fit.estimates)
-        table = self.fit.method.held_out(self.fit, np.nan_to_num(estimates), self.rows)
+        estimates, fit = np.nan_to_num(estimates), self.fit
+        table = fit.method.held_out(fit, estimates, self.rows)
+        if fit.glm is None and fit.has_deviance and fit.requested.dispersion is None:
+            table["log_loss"] = [log_loss_at(fit, *pair) for pair in enumerate(estimates)]
         loss = table.get("log_loss", np.nan)
         return np.where(
             self.exists & ("log_loss" in table), np.where(np.isnan(loss), np.inf, loss), np.nan

@@ -91,7 +91,7 @@ def _deviances_by_series(fit: Fitted, refits: Deletions, sets: Sets) -> np.ndarr
     rows = np.concatenate([sets.members(k) for k in range(len(sets))])
     host = jax.device_get(objective)
 
-    def own(owner: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def own(owner: np.ndarray, rows: Any) -> Any:
         return totals.own_terms(totals.deviance, host, theta + shift[owner], rows)
 
     with hosting():
