@@ -191,7 +191,7 @@ class Decay(Kernel):
         return ["range", "nugget"][: 1 + self.nugget]
 
     @property
-    def independent(self) -> np.ndarray:  # type: ignore[override]
+    def independent(self) -> np.ndarray:
         return self.bounds()[0]
 
     def at(self, u: Any, distance: Any) -> Any:

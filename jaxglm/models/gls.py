@@ -217,13 +217,19 @@ class GLS(Likelihood):
             message = (
                 f"The search for the correlation ended as '{fitted.status}': the data do not "
                 f"determine {' and '.join(search.kernel.names)}, or the correlation matrix is "
-                "nearly singular. Try another structure, or in space nugget=True."
+                "nearly singular. Try another structure or method='ml'. In space, a range that "
+                "keeps growing calls for a trend, and the Gaussian kind for nugget=True."
             )
             return [*notes, Note(message, ConvergenceWarning)]
         if fitted.status != Status.BOUNDARY:
             return notes
         if search.kernel.independent is not None and np.allclose(u, lower):
             cause = "The errors show no correlation, so this is the fit of jaxglm.glm"
+        elif search.kernel.names == ["rho"] and u[0] < 0:
+            cause = (
+                "rho is as low as the largest group allows, so that its mean has no error and "
+                "standard errors are too small. Use jaxglm.glm or jaxglm.random_intercept"
+            )
         elif search.kernel.names[-1] == "nugget" and u[0] < upper[0] - 1e-6:
             cause = "The nugget is 0, so this is the fit without one"
         else:

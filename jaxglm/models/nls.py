@@ -161,8 +161,9 @@ class Nonlinear(Likelihood):
         return self.curve(fitted.frame, fitted.model)
 
     def local(self, fitted: Fitted) -> LocalModel | None:
+        search, values = fitted.prepared, fitted.estimate.values
         with hosting():
-            return fitted.prepared.local(fitted.estimate.values, fitted.estimate.record)
+            return search.local(values, search.at(values)[1], fitted.estimate.record or 1.0)
 
     def names(self, fitted: Fitted) -> tuple[list[str], list[str]]:
         return list(self.start), list(fitted.prepared.others)
@@ -177,7 +178,8 @@ class Nonlinear(Likelihood):
         def total(theta: Any) -> Any:
             family = model.family.with_values(dict(zip(names, theta[search.p :], strict=True)))
             mu = value_of(search.tree, theta, search.columns.T)
-            logs = family.log_prob(fitted.y, mu, family.dispersion, model.weights.shape)
+            y: Any = fitted.y
+            logs = family.log_prob(y, mu, family.dispersion, model.weights.shape)
             return (logs * model.copies).sum()
 
         return total

@@ -148,6 +148,8 @@ def test_boundaries_and_aliases():
     assert_allclose(fit.se, jg.glm("zigzag ~ t", data).se)
     with pytest.warns(jg.BoundaryWarning, match="random walk"):
         assert np.isnan(jg.gls("drift ~ 1", data, AR()).family_params.se["phi"])
+    with pytest.warns(jg.BoundaryWarning, match="as low as"):
+        jg.gls("zigzag ~ 1", data | {"g": np.maximum(t // 2, 1)}, Exchangeable("g"), "ml")
     with pytest.warns(jg.AliasingWarning, match="year"):
         fit = jg.gls(TREND + " + year", LAKE, AR())
     assert_allclose([*fit.se[:2], fit.loglik], [*fitted("ar1").se, fitted("ar1").loglik])

@@ -115,6 +115,16 @@ def test_undetermined_parameters_are_named(formula, start, names):
     assert not fit.converged and fit.se.isna().all()
 
 
+def test_many_rows_start_from_a_sample_and_end_on_all():
+    data = DATA.sample(20_000, replace=True, random_state=0)
+    counted = DATA.assign(n=data.index.value_counts())
+    ours, theirs = (
+        jg.nls("amount ~ a * exp(b * x)", table, start={"a": 1, "b": 0}, frequencies=n)
+        for table, n in ((data, None), (counted, "n"))
+    )
+    assert_allclose([*ours.coef, *ours.se], [*theirs.coef, *theirs.se], rtol=1e-9)
+
+
 def test_a_wrapped_family():
     data, family = DATA.assign(y=DATA["count"] * (DATA.g % 3 > 0)), jg.ZeroInflated(jg.Poisson())
     fit = jg.nls("y ~ exp(a + b * x)", data, family, {"a": 0, "b": 0})

@@ -55,10 +55,9 @@ class CorrelatedSearch:
         self.rank = steps - np.maximum.accumulate(steps * self.first)
         self.root_weights = np.sqrt(model.weights.prior[rows])
 
+        keep: Any = model.keep
         with hosting(model.design.shape[1]):
-            basis = find_basis(
-                model.design, model.rows.weights * model.rows.frequencies, model.keep
-            )
+            basis = find_basis(model.design, model.rows.weights * model.rows.frequencies, keep)
             x = times(basis.apply(model.design), basis.whitener[:, basis.free])[rows]
         x *= self.root_weights[:, None]
         y = (model.rows.y - model.rows.offset)[rows] * self.root_weights
@@ -341,6 +340,6 @@ def _compressed(data: np.ndarray, pattern: np.ndarray) -> _Batch:
     order, ends = np.argsort(pattern, kind="stable"), np.cumsum(counts)
     for k in np.flatnonzero(common):
         own = data[order[ends[k] - counts[k] : ends[k]]].reshape(-1, cells)
-        parts.append(np.linalg.qr(own, "r").reshape(cells, *data.shape[1:]))
+        parts.append(np.asarray(np.linalg.qr(own, "r")).reshape(cells, *data.shape[1:]))
         patterns.append(np.full(cells, k))
     return _Batch(np.concatenate(parts), np.concatenate(patterns), counts)

@@ -1,8 +1,8 @@
 """Fit a nonlinear mean: Levenberg and Marquardt's steps come close, and Newton's method ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from jaxglm.engine.rowwise import as_arrays
 from jaxglm.engine.status import Status, is_converged
 
 _MOST_STEPS = 2000
+#: From four times as many rows on, a sample of this size gives the start.
+_PILOT = 5000
 #: With its columns scaled alike, a Jacobian this ill-conditioned leaves a direction undetermined.
 _FLAT = 1e-9
 
@@ -125,10 +127,9 @@ class CurveSearch:
             values, damping = trial, max(damping / 3, _FLAT**2)
         return values
 
-    def local(self, values: np.ndarray, unit: float | None = None) -> LocalModel:
+    def local(self, values: np.ndarray, point: _Point, unit: float) -> LocalModel:
         """In coordinates where the expected information about the coefficients is the identity."""
-        point, p, family = self.at(values)[1], self.p, self.model.family
-        unit = unit or self._unit(point)
+        p, family = self.p, self.model.family
         sizes, turn = self._principal(point)
         free = np.append(sizes > _FLAT, np.ones(len(self.others), bool))
         transform = block_diagonal(
@@ -144,6 +145,13 @@ class CurveSearch:
 
     def best(self, start: np.ndarray) -> Estimate:
         """`solve`, and if the start is far off, again with its linear coefficients fitted first."""
+        if self.model.n >= 4 * _PILOT:
+            sample = np.random.default_rng(0).choice(self.model.n, _PILOT, replace=False)
+            pilot = replace(self, model=self.model.take(sample)).best(start)
+            if is_converged(pilot.status) and is_converged(
+                (own := self.solve(pilot.values)).status
+            ):
+                return own
         with hosting(self.p):
             second = means(self.tree, start[: self.p], self.columns[:1000], 2)[2]
             rescaled = self.approach(start, ~second.diagonal().any(axis=0))
@@ -163,42 +171,32 @@ class CurveSearch:
             loss, point = self.at(values)
             if not np.isfinite(loss + point.weights @ point.jacobian.sum(axis=1)):
                 return Estimate(values, values * np.nan, Status.STALLED, np.nan)
-            objective, theta, box, to_estimates = self.local(values)
-            minimum = minimize(objective.evaluate, theta, box, tol=1e-7)
+            objective, theta, box, to_estimates = self.local(values, point, self._unit(point))
+            minimum: Any = minimize(objective.evaluate, cast(Any, theta), box, tol=1e-7)
             values, status = to_estimates(minimum.theta), Status(int(minimum.status))
-            before, (loss, point) = (
-                self.at(to_estimates(minimum.theta - minimum.step))[1],
-                self.at(values),
-            )
-            sizes, turn = self._principal(point)
-            lengths = np.linalg.norm(turn, axis=1, keepdims=True)
-            weak = np.linalg.norm((turn / lengths)[:, sizes <= _FLAT], axis=1) > 1e-3
-            if is_converged(status) and not weak.any():
-                weak = escaping_parameters(
-                    *(np.sum(self.bread(q) ** 2, 1) for q in (before, point))
-                )
-            elif not weak.any():
-                # The search was still running, along directions that hardly change the fit.
-                se = np.linalg.norm(self.bread(point), axis=1) * self._unit(point) ** 0.5
-                weak = (se > 100 * np.abs(values[:p])) | (
-                    se > 1e4 * lengths[:, 0] * self._unit(point) ** 0.5
-                )
-            phi = self.dispersion(point.mu)
+            loss, point = self.at(values)
+            step, phi = objective.transform @ minimum.step, self.dispersion(point.mu)
+            weak = np.zeros(len(values))
+            weak[:p] = self._undetermined(values, point, step if is_converged(status) else None)
+            if weak.any() or status == Status.NO_START:
+                status = Status.SINGULAR if weak.any() else Status.STALLED
             root = objective.transform @ interior_root(minimum.evaluation.hessian, minimum.interior)
             root = root * np.sqrt(phi / objective.unit)
-            status = (
-                Status.SINGULAR
-                if weak.any()
-                else Status.STALLED
-                if status == Status.NO_START
-                else status
-            )
-            error, weak = (
-                np.abs(objective.transform @ minimum.step),
-                np.pad(1.0 * weak, (0, len(self.others))),
-            )
             root = root if is_converged(status) else np.full((len(values),) * 2, np.nan)
-            return Estimate(values, error, status, -loss, root, weak, None, phi)
+            return Estimate(values, np.abs(step), status, -loss, root, weak, None, phi)
+
+    def _undetermined(self, values: np.ndarray, point: _Point, step: Any) -> np.ndarray:
+        """A mask of the coefficients. `step` is the last of a search that converged, or None."""
+        sizes, turn = self._principal(point)
+        lengths, variances = np.linalg.norm(turn, axis=1), np.sum(self.bread(point) ** 2, axis=1)
+        if (sizes <= _FLAT).any():
+            return np.linalg.norm(turn[:, sizes <= _FLAT], axis=1) > 1e-3 * lengths
+        if step is not None:
+            before = np.sum(self.bread(self.at(values - step)[1]) ** 2, axis=1)
+            return escaping_parameters(before, variances)
+        # The search was still running, along directions that hardly change the fit.
+        vast = variances * self._unit(point) > (100 * values[: self.p]) ** 2
+        return vast | (variances > (1e4 * lengths) ** 2)
 
     def bread(self, point: _Point) -> np.ndarray:
         """R with R R' = (J'WJ)⁻¹."""
