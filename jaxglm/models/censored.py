@@ -51,7 +51,8 @@ def censored_glm(
         "<0.5", or ``interval(lo, hi)``. Limits are inclusive.
     data : DataFrame or dict of arrays
     family : Family or str
-        Gaussian, LogNormal, Gamma, InverseGaussian, Poisson, NegativeBinomial or your own.
+        Gaussian, LogNormal, Gamma, InverseGaussian, Weibull, LogLogistic, Poisson,
+        NegativeBinomial or your own.
         Parameters that are None, the dispersion among them, are estimated with the coefficients.
     weights, frequencies, offset : column name or array, optional
         As in `jaxglm.glm`.
