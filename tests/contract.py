@@ -134,8 +134,8 @@ def prediction_interval(fit, make):
 
 def effects(fit, make):
     kind = {"kind": "marginal"} if hasattr(fit, "intercept_sd") else {}
-    up, down = (fit.predict(DATA.assign(x=DATA.x + h), **kind).mean() for h in (1e-5, -1e-5))
-    table = jg.marginal_effects(fit, "x").table
+    up, down = (fit.predict(DATA.assign(z=DATA.z + h), **kind).mean() for h in (1e-5, -1e-5))
+    table = jg.marginal_effects(fit, "z").table
     assert_allclose(table.estimate, np.ravel(up - down) / 2e-5, rtol=1e-6, atol=1e-9)
     assert (table.se > 0).all()
 

@@ -80,7 +80,7 @@ def marginal_effects(
     scale : {"response", "link", "mean"}
         As in `predict`. Random intercepts and the components of a mixture are averaged over.
     """
-    fitted = converged_of(fit, "to take effects from", "response", "terms")
+    fitted = converged_of(fit, "to take effects from", "response")
     check_choice("scale", scale, ["response", "link", "mean"])
     check_level(level, 0.95)
     surface = Surface.on_scale(fitted, scale)

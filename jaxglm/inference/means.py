@@ -272,13 +272,13 @@ class _Grid:
         if frame.formula is None:
             first = frame.data[frame.used].iloc[0].to_dict() | first
         records = [record for part in self.parts for record in part.to_dict("records")]
-        table = pd.DataFrame([first | record for record in [{}, *records]])
+        table = pd.DataFrame([first, *(first | record for record in records)])
         # An offset stands at its own mean, unless the caller has set one of its variables.
         own, offsets = Table(frame.data).rows(frame.used), {"": frame.offset, **frame.extra_offsets}
         held = {OFFSET + role: self._mean(offset) for role, offset in offsets.items()}
         for factor, role in self.offsets.items():
             held[role] -= self._mean(factor.encode(own)[:, 0])
-        means: dict[str, list[np.ndarray]] = {}
+        means: dict[str, list[Any]] = {}
         for key in self.keys:
             point = dict(zip(self.targets, key, strict=True))
             table[self.targets] = pd.DataFrame([point] * len(table))
@@ -286,7 +286,9 @@ class _Grid:
             moved = {role: np.full((len(table), 1), mean) for role, mean in held.items()}
             for factor, role in self.offsets.items():
                 moved[role] += factor.encode(Table(table).rows())
-            shares = np.hstack([1 - len(self.parts), *(self._shares(p, point) for p in self.parts)])
+            shares: Any = np.hstack(
+                [1 - len(self.parts), *(self._shares(p, point) for p in self.parts)]
+            )
             designs = {role: Design(offset) for role, offset in moved.items()}
             designs |= {"": rows.design, **rows.extra_designs}
             for role, design in designs.items():

@@ -39,7 +39,7 @@ def effects(result: Any, *, ax: Axes | None = None) -> Axes:
     # Above its bar a long name needs no margin.
     for height, (label, value) in enumerate(table["estimate"].items()):
         words = _style.text(label, 48) + ": not estimable" * bool(np.isnan(value))
-        place = {"transform": ax.get_yaxis_transform(), "fontsize": _style.SMALL}
+        place: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "fontsize": _style.SMALL}
         ax.text(0.01, height - 0.2, words, **place)
     ax.set_ylim(len(table) - 0.5, -0.8)
     ax.set_yticks([])

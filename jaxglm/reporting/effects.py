@@ -17,7 +17,7 @@ _MOST_EFFECTS, _MOST_DRAWN = 40, 12
 
 def effects_section(fit: Fit) -> str:
     fitted = fitted_of(fit)
-    known, room, names, left = Variables(fitted.frame), _MOST_EFFECTS, [], []
+    known, room, names, left = Variables(fitted.frame), _MOST_EFFECTS, list[str](), list[str]()
     for name in known.of(Surface.on_scale(fitted, "response").roles):
         try:
             count = len(levels) - 1 if (levels := known.levels(name)) else 1

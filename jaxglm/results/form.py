@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxglm._pytree import record, replace, static
+from jaxglm.engine.curve import value_of
 from jaxglm.families import Family
 from jaxglm.families.base import DISPERSION
 
@@ -36,6 +37,8 @@ class Cells:
         For the family's parameters. Those that are `linked` then pass through their link.
     masses, base, odds
         The nodes' probabilities are `base` plus `masses`, or else the softmax of `odds`.
+    curve : pair or None
+        A nonlinear mean's tree and number of parameters. `eta` then picks those and its columns.
     """
 
     family: Family
@@ -45,6 +48,7 @@ class Cells:
     masses: Any = None
     odds: Any = None
     linked: tuple[str, ...] = static(default=())
+    curve: Any = static(default=None)
 
     def at(self, inputs: Array) -> tuple[Family, Array, Any]:
         """The family, the linear predictor and the probability of each node."""
@@ -57,11 +61,14 @@ class Cells:
             values[name] = parameter_named(self.family, name).link.inverse(values[name])
         masses = self.base if self.masses is None else self.base + mapped(self.masses)
         masses = masses if self.odds is None else jax.nn.softmax(mapped(self.odds))
-        return self.family.with_values(values), mapped(self.eta), masses
+        eta = mapped(self.eta)
+        if self.curve is not None:
+            eta = value_of(self.curve[0], *jnp.split(eta, [self.curve[1]]))
+        return self.family.with_values(values), eta, masses
 
 
 class Form(NamedTuple):
-    inputs: Sequence[Input]
+    inputs: list[Input]
     cells: Cells
 
     def with_scalars(self, positions: Sequence[int]) -> tuple["Form", np.ndarray]:
@@ -72,6 +79,14 @@ class Form(NamedTuple):
         )
         cells = replace(self.cells, eta=eta, parameters=parameters)
         return Form(inputs, cells), np.eye(len(inputs))[len(self.inputs) :]
+
+    def with_curve(self, fitted: Any, zero: int) -> "Form":
+        """For a nonlinear mean. A constant 0 at `zero`, and a 1 after it, pick its columns."""
+        p, width = fitted.n_coef, len(fitted.frame.predictor.columns)
+        (inputs, cells), picks = self.with_scalars(range(p + width))
+        columns = [Input("", zero + unit) for unit in np.eye(width, dtype=int)]
+        inputs = [Input(None, [zero]), *inputs[1 : len(inputs) - width], *columns]
+        return Form(inputs, replace(cells, eta=picks, curve=(fitted.frame.mean.tree, p)))
 
 
 def parameter_named(family: Family, name: str) -> Any:

@@ -41,7 +41,7 @@ def loglik_function(fitted: Any) -> tuple[Callable[[Any], Array], pd.Series]:
     estimate, total = parameters_of(fitted), fitted.method.traced_loglik(fitted)
     ranges = ranges_of(fitted.requested)
     others = [name.partition("[")[0] for name in estimate.index[fitted.n_coef :]]
-    ends = [ranges.get(name, (-np.inf, np.inf)) for name in [None] * fitted.n_coef + others]
+    ends = [ranges.get(name, (-np.inf, np.inf)) for name in [""] * fitted.n_coef + others]
     (lower, upper), inner = np.reshape(ends, (-1, 2)).T, estimate.to_numpy()
 
     def loglik(parameters: Any) -> Array:

@@ -25,7 +25,7 @@ class Part(NamedTuple):
     ----------
     values : (L, n) array
         NaN in a row whose slope is infinite.
-    total, size, gradient, count : (L,), (L,) and (L, P) arrays, and float
+    total, size, gradient, mass : (L,), (L,) and (L, P) arrays, and float
         Sums over the other rows, by their shares. `size` is that of the absolute values.
     """
 
@@ -34,7 +34,7 @@ class Part(NamedTuple):
     total: np.ndarray
     size: np.ndarray
     gradient: np.ndarray
-    count: float
+    mass: float
 
 
 class Effects:
@@ -60,7 +60,7 @@ class Effects:
         for part in self._parts(names, at, some, gradients=True):
             found = np.column_stack([part.size, part.total, part.gradient])
             sums[part.name] = sums.get(part.name, 0) + found
-            counts[part.name] = counts.get(part.name, 0) + part.count
+            counts[part.name] = counts.get(part.name, 0) + part.mass
         for found in sums.values():
             # Where the rows cancel, rounding over a standard error of rounding would be a test.
             found[np.abs(found[:, 1]) < 1e-13 * found[:, 0], 1] = 0
@@ -144,13 +144,15 @@ class Effects:
             if not local:
                 local.extend(surface.derivatives(inputs, setting, 1 + gradients))
             tangent, finite = scene.tangent(name)
+            rate = surface.linear(tangent, n)
+            finite &= ~surface.vertical(inputs, rate, setting)
             if not finite.all():
                 self._steep.setdefault(name, np.zeros(len(self.shares), bool))[some] |= ~finite
             if self.own and not at and not self._moves.get(name):
                 self._moves[name] = any(
                     np.any(p.design.numeric) or np.any(p.design.values) for p in tangent
                 )
-            rate, used, gradient = surface.linear(tangent, n), shares * finite, np.zeros(0)
+            used, gradient = shares * finite, np.zeros(0)
             if gradients:
                 bend = np.einsum("ljkn,kn->ljn", local[2], rate * used)
                 gradient = surface.pulled(here, bend, whole=True)

@@ -25,7 +25,7 @@ class Surface:
     Attributes
     ----------
     values : array
-        The estimates followed by a plugged-in φ.
+        The estimates followed by a plugged-in φ, and by the constants of a nonlinear mean.
     """
 
     def __init__(self, fitted: Fitted, kind: str) -> None:
@@ -34,15 +34,20 @@ class Surface:
         mean = kind == "latent" and fitted.family.mean_is_inverse_link
         alone = kind in ("link", "median") or (mean and "pooled" not in fitted.traits)
         self.fitted, self.kind = fitted, "median" if alone and mean else kind
-        self.inputs, self.cells = main_form(fitted) if alone else fitted.method.form(fitted)
-        self.roles = {role for role, _ in self.inputs}
+        form = main_form(fitted) if alone else fitted.method.form(fitted)
+        self._plugged_in = fitted.has_deviance and not alone
         self.values = np.nan_to_num(fitted.estimate.values)
-        self._shift = np.zeros(len(self.inputs))
-        if fitted.glm is not None and not alone:
+        if self._plugged_in:
             self.values = np.append(self.values, fitted.dispersion)
-            if "dispersion" in self.cells.linked:  # `law` scales each row's φ to Pearson's, too.
-                pick = self.cells.parameters["dispersion"]
-                self._shift = pick * np.log(fitted.dispersion / fitted.glm.ml_dispersion)
+        if fitted.frame.mean is not None:
+            form = form.with_curve(fitted, len(self.values))
+            self.values = np.append(self.values, [0.0, 1.0])
+        self.inputs, self.cells = form
+        self.roles, self._shift = {role for role, _ in self.inputs}, np.zeros(len(self.inputs))
+        if fitted.glm is not None and "dispersion" in self.cells.linked:
+            # `law` scales each row's φ to Pearson's, too.
+            pick = self.cells.parameters["dispersion"]
+            self._shift = pick * np.log(fitted.dispersion / fitted.glm.ml_dispersion)
         aliased = fitted.estimates.isna().any()
         self._free = {
             role: (free, 1e-8 * column_sizes(fitted.rows().designs[role]) @ np.abs(free))
@@ -53,11 +58,11 @@ class Surface:
     @property
     def root(self) -> np.ndarray:
         """A root of the covariance of `values`."""
-        fitted, root = self.fitted, self.fitted.root
-        if len(root) < len(self.values):
+        fitted, count = self.fitted, len(self.fitted.root)
+        root = np.pad(fitted.root, ((0, len(self.values) - count), (0, 1)))
+        if self._plugged_in:
             # Pearson's φ is independent of the coefficients, and about φ χ² / df.
-            root = np.pad(root, (0, 1))
-            root[-1, -1] = fitted.dispersion * np.sqrt(2 / fitted.df_tests)
+            root[count, -1] = fitted.dispersion * np.sqrt(2 / fitted.df_tests)
         return root
 
     @classmethod
@@ -99,6 +104,16 @@ class Surface:
         """The (L, n) prediction, then up to `order` its (L, m, n) and (L, m, m, n) derivatives."""
         columns = tuple(inputs), Setting(*(np.asarray(part, float) for part in setting))
         return on_rows(_derivatives, self.cells, *columns, kind=self.kind, order=order)
+
+    def vertical(self, inputs: np.ndarray, rate: np.ndarray, setting: Setting) -> Any:
+        """The rows in which a nonlinear mean starts as a root does: ever steeper towards 0."""
+        if self.cells.curve is None:
+            return np.False_
+        nearer, near = (
+            np.abs(np.sum(rate * self.derivatives(inputs + h * abs(rate), setting, 1)[1][0], 0))
+            for h in (1e-200, 1e-100)
+        )
+        return nearer > 2 * near
 
     def gradients(self, patches: Sequence[Patch], slopes: np.ndarray) -> np.ndarray:
         """(n L, P): `pulled` for each row alone."""

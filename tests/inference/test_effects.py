@@ -77,6 +77,14 @@ def test_rows_with_an_infinite_slope_are_named_and_left_out():
         assert jg.marginal_effects(jg.glm("y ~ I(age >= 65)", AGES)).table.estimate["age"] == 0
 
 
+def test_a_nonlinear_mean_may_have_an_infinite_slope_too():
+    data = AGES.assign(z=AGES.age - 62)
+    fit = jg.nls("y ~ a * z**h", data, start={"a": 1, "h": 1})
+    (a, h), z = fit.coef, data.z[1:]
+    with pytest.warns(jg.DataWarning, match="`z` is infinite in row 0"):
+        assert_allclose(jg.marginal_effects(fit).table.estimate, np.mean(a * h * z ** (h - 1)))
+
+
 def split(data):
     return data.assign(y=data.y + 8 * (np.sin(7 * np.arange(len(data))) + data.x / 4 > 0.5))
 
@@ -92,6 +100,9 @@ def split(data):
             jg.ZeroInflated("poisson"),
             formulas={"zero": "~ b + offset(log(x))"},
         ),
+        lambda: jg.nls(
+            "y ~ (u + v * (b == 'v')) * x / (k + log(x))", DATA, start={"u": 1, "v": 0, "k": 1}
+        ),
         lambda: jg.random_intercept("count ~ x * b", DATA, "poisson", group="cluster"),
     ],
 )
@@ -106,7 +117,7 @@ def test_errors_of_joint_models_equal_differences_of_their_law(make):
 
     values = fitted.estimate.values
     moves = [(effects(values + h) - effects(values - h)) / 2e-3 for h in 1e-3 * fitted.root.T]
-    table = jg.marginal_effects(fit).table
+    table = jg.marginal_effects(fit, ["x", "b"]).table
     assert_allclose(table.estimate, effects(values), 1e-6)
     assert_allclose(table.se, np.linalg.norm(moves, axis=0), 1e-5)
 
