@@ -53,7 +53,7 @@ def anova(*fits: Fit, test: str | None = None, parameter: str | None = None) -> 
         A row for each model, smallest first, tested against the row above. It is labelled by
         the term that enters, or by the fit's position among the arguments, from 1. The columns
         are `df_resid` and `deviance` (or `parameters` and `loglik` or `eql`), `aic`, and for the
-        test `df`, `deviance_drop`, `chi2` or `F`, and `p`.
+        test `df`, `deviance_drop`, `chi2` or `F`, and `p`. A `note` marks tests on a boundary.
     """
     if not fits:
         raise InputError("anova needs a fit, or several nested fits.")
@@ -156,8 +156,10 @@ def add1(
 
 
 def _checked(fits: Sequence[Fit]) -> list[Fitted]:
-    tested = [fitted_of(fit, "response", "terms") for fit in fits]
+    tested = [fitted_of(fit, "response") for fit in fits]
     for fitted in tested:
+        if len(fits) == 1:
+            fitted.require("terms")
         if len(fits) > 1 or not fitted.can("wald"):
             fitted.require("likelihood ratio", "There is no likelihood-ratio test for this fit.")
     if any(fitted.cov.is_sandwich and fitted.can("likelihood ratio") for fitted in tested):
@@ -192,6 +194,8 @@ def _nested(fits: Sequence[Fitted], test: str | None) -> pd.DataFrame:
     table = pd.DataFrame(_in_sequence(scores, on_bound, test), pd.Index(order, name="model") + 1)
     if len({fit.family.name for fit in fits}) > 1:
         table.insert(0, "family", [fit.family.name for fit in fits])
+    if any(on_bound):
+        table["note"] = ["", *("on the boundary" * bound for bound in on_bound)]
     if any(formulas):
         table.insert(0, "formula", formulas)
     return table

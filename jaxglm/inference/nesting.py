@@ -35,10 +35,21 @@ def check_nested(small: Fitted, large: Fitted) -> bool:
             "The larger model frees two parameters from the ends of their ranges, which gives no "
             "known distribution. Add the random intercept and the family's parameter one at a time."
         )
-    _check_columns(small, large)
+    (_check_columns if large.can("terms") else _check_curves)(small, large)
     if small.can("components") and large.can("components"):
         _check_mixtures(small, large, on_bound)
     return on_bound or new_intercept
+
+
+def _check_curves(small: Fitted, large: Fitted) -> None:
+    """The larger nonlinear mean must be able to follow the smaller one's fitted curve."""
+    method: Any = large.method
+    curve, found = small.eta, method.nearest(large, small.eta)
+    if not np.allclose(found, curve, 1e-6, 1e-6 * np.ptp(curve)):
+        raise InputError(
+            f"The models are not nested: no values were found at which {_name(large)} gives the "
+            f"fitted curve of {_name(small)}. {_USE_AIC}"
+        )
 
 
 def _check_columns(small: Fitted, large: Fitted) -> None:

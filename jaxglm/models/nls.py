@@ -16,7 +16,7 @@ from jaxglm.engine.design import Design
 from jaxglm.engine.dispersion import ml_dispersion
 from jaxglm.engine.estimate import Estimate, LocalModel
 from jaxglm.engine.estimators.nonlinear import CurveSearch
-from jaxglm.engine.model import Model
+from jaxglm.engine.model import Bounds, Model
 from jaxglm.engine.namespace import hosting
 from jaxglm.engine.padding import pad
 from jaxglm.engine.status import Status
@@ -190,6 +190,14 @@ class Nonlinear(Likelihood):
         mean = np.average(fitted.fitted_values, weights=fitted.model.frequencies)
         null = search.solve(np.append(mean, fitted.estimate.values[fitted.n_coef :]))
         return -2 * null.loglik if null.status <= Status.BOUNDARY else np.nan
+
+    def nearest(self, fitted: Fitted, curve: np.ndarray) -> np.ndarray:
+        """The mean that comes closest to `curve`, by least squares."""
+        model = replace(fitted.model.with_bounds(Bounds.at(curve)), family=Gaussian(dispersion=1.0))
+        search = CurveSearch(model, fitted.prepared.tree, fitted.n_coef, True, ())
+        values = search.best(fitted.estimate.values[: fitted.n_coef]).values
+        with hosting():
+            return means(search.tree, values, search.columns)[0]
 
     def linearised(self, fitted: Fitted, design: Design, coef: np.ndarray) -> tuple[Any, Design]:
         mu, slopes = means(fitted.prepared.tree, coef, design.to_numpy(), 1)

@@ -110,7 +110,7 @@ _REFUSALS: dict[str, dict[Capability, str]] = {
     "nonlinear": {
         "terms": (
             "A nonlinear mean is no sum of terms. Test its parameters with jaxglm.wald_test or "
-            "profile, compare fits by their aic, and see marginal_effects or predict."
+            "profile, compare nested fits by anova, and see marginal_effects or predict."
         ),
     },
     "correlated": {

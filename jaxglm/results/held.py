@@ -205,7 +205,7 @@ def criterion_for(largest: Fitted, *others: Fitted) -> str:
     plain = all(
         (fitted.is_plain_glm or "deviance" in fitted.traits)
         and not fitted.requested.estimated
-        and fitted.family.dispersion == largest.family.dispersion
+        and fitted.requested.dispersion == largest.requested.dispersion
         for fitted in (largest, *others)
     )
     return "deviance" if plain else "loglik" if largest.family.has_likelihood else "eql"

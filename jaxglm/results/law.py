@@ -65,6 +65,9 @@ class Law:
     def node_means(self) -> np.ndarray:
         return self.cells(_mean)
 
+    def node_variances(self) -> np.ndarray:
+        return self.cells(_variance)
+
     def log_cells(self, bounds: Bounds) -> np.ndarray:
         """At each node, the log density, or the log probability of a censored row's bounds."""
         if bounds.exact.all():
@@ -134,6 +137,10 @@ class Law:
 
 def _mean(family: Family, eta: Array, weights: Array) -> Array:
     return family.mean(eta, family.dispersion, weights)
+
+
+def _variance(family: Family, eta: Array, weights: Array) -> Array:
+    return family.response_variance(eta, family.dispersion, weights)
 
 
 def _log_density(family: Family, eta: Array, weights: Array, y: Array) -> Array:

@@ -11,11 +11,14 @@ from jaxglm.results.quantity import expected_value
 
 
 def residual_kinds(fitted: Fitted) -> list[str]:
-    """The other kinds need an exact response, one mean for it, and a deviance."""
+    """Pearson's need an exact response with one mean, and the other kinds a deviance too."""
     fitted.require("response")
     single = not fitted.can("components") and fitted.bounds.exact.all()
     measured = single and fitted.family.has_deviance and not fitted.family.estimated
-    return ["quantile", *(residuals.KINDS if measured else ["response"])]
+    if measured:
+        return ["quantile", *residuals.KINDS]
+    has_moments = single and fitted.can("mean") and not fitted.can("intercepts")
+    return ["quantile", "response", *["pearson"] * has_moments]
 
 
 def residuals_of(
@@ -38,6 +41,9 @@ def residuals_of(
         return glm.standardize(glm.residuals(kind)) if standardized else glm.residuals(kind)
     if kind == "response":
         return expected_responses(fitted) - fitted.fitted_values
+    if not fitted.family.has_deviance or fitted.family.estimated:
+        error = bounds.values - fitted.law.mean()
+        return error * np.sqrt(fitted.model.weights.multipliers / fitted.law.node_variances()[:, 0])
     columns = bounds.values, fitted.method.centre(fitted), fitted.model.weights.prior
     return rowwise(residuals.KINDS[kind], fitted.family, *columns)
 

@@ -202,3 +202,16 @@ def test_the_likelihood_as_a_function(treated):
         assert_allclose(
             [value, *(slope * estimate.to_numpy())], [treated.loglik, 0, 0, 0], atol=1e-7
         )
+
+
+def test_nested_means_get_an_f_test_and_others_are_refused():
+    small = jg.nls(CURVE, BOTH, start=START)
+    formula = "rate ~ (Vm + d * (state == 'treated')) * conc / (K + conc)"
+    large = jg.nls(formula, BOTH, start=START | {"d": 0})
+    statistic = (small.deviance - large.deviance) / (large.deviance / 20)
+    found = jg.anova(small, large).iloc[1]
+    assert found.F == pytest.approx(44.94332)  # R
+    assert_allclose([found.F, found.p], [statistic, stats.f.sf(statistic, 1, 20)])
+    other = jg.nls("rate ~ a + b * conc + c * conc^2", BOTH, start=dict.fromkeys("abc", 1))
+    with pytest.raises(jg.InputError, match="not nested"):
+        jg.anova(small, other)

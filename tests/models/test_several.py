@@ -250,3 +250,11 @@ def test_tall_data_give_what_frequencies_give(model):
     short = fit_of(*model, frequencies=np.full(len(DATA), 220))
     assert tall.loglik == pytest.approx(short.loglik, abs=1e-6)
     assert_allclose(table_of(tall), table_of(short), rtol=1e-4)
+
+
+def test_pearson_residuals_and_the_note_on_a_boundary():
+    plain, fit = (jg.glm("art ~ ment", BIO, f) for f in ("poisson", jg.ZeroInflated("poisson")))
+    mu, zero = fit.predict(BIO, kind="mu"), fit.family.zero
+    mean = (1 - zero) * mu
+    assert_allclose(fit.residuals("pearson"), (BIO.art - mean) / np.sqrt(mean * (1 + zero * mu)))
+    assert jg.anova(plain, fit).note.tolist() == ["", "on the boundary"]
