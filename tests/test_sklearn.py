@@ -28,10 +28,10 @@ def test_estimates_equal_scikit_learns():
     tight = {"solver": "newton-cholesky", "tol": 1e-12}
     for ours, theirs, y in [
         (GLMRegressor("poisson"), PoissonRegressor(alpha=0, **tight), DATA.art),
-        (GLMClassifier(ridge=4.0), LogisticRegression(C=0.25, **tight), DATA.fem),
+        (GLMClassifier(ridge=1.0), LogisticRegression(**tight), DATA.fem),
         (
-            GLMClassifier(fit_intercept=False),
-            LogisticRegression(C=1e15, fit_intercept=False, **tight),
+            GLMClassifier(ridge=1.0, fit_intercept=False),
+            LogisticRegression(fit_intercept=False, **tight),
             DATA.art > 0,
         ),
     ]:
@@ -51,7 +51,8 @@ def test_several_classes_equal_scikit_learns():
     y, tight = DATA.art.clip(upper=2).map({0: "none", 1: "one", 2: "more"}), {"tol": 1e-12}
     named = X.rename(columns={"kid5": "y", "phd": "a + `b`"})
     ours = GLMClassifier().fit(named, y, sample_weight=WEIGHTS)
-    theirs = LogisticRegression(C=1e9, solver="newton-cg", **tight).fit(named, y, WEIGHTS)
+    # Such weights drown the penalty.
+    theirs = LogisticRegression(solver="newton-cg", **tight).fit(named, y, 1e9 * WEIGHTS)
     assert_allclose(ours.predict_proba(named), theirs.predict_proba(named), 1e-5)
     assert_allclose(ours.coef_, theirs.coef_[1:] - theirs.coef_[0], 1e-4)
 
