@@ -18,7 +18,7 @@ def residual_kinds(fitted: Fitted) -> list[str]:
     if measured:
         return ["quantile", *residuals.KINDS]
     has_moments = single and fitted.can("mean") and not fitted.can("intercepts")
-    return ["quantile", "response", *["pearson"] * has_moments]
+    return ["quantile", "response", *["pearson"] * bool(has_moments)]
 
 
 def residuals_of(

@@ -49,7 +49,7 @@ class DensitySearch(Search):
         # Cauchy's fit, at log df = 0, finds such a core.
         theta, box = self.start.copy(), self.box
         theta[place], box.free[place] = 0, False
-        return [self._descend(theta, None, box).theta]
+        return [np.asarray(self._descend(theta, None, box).theta)]
 
     def _search(self, theta: Any) -> tuple[Minimum, np.ndarray]:
         minimum, on_edge = super()._search(theta)

@@ -243,7 +243,7 @@ class Search:
 
     def _rival_starts(self, minimum: Minimum) -> list[np.ndarray]:
         """The maximum with other values of a negative binomial's α, if a higher may lie there."""
-        family, theta, rows = self.family, minimum.theta, self.model.rows
+        family, theta, rows = self.family, np.asarray(minimum.theta), self.model.rows
         inner = getattr(family, "family", family)
         if not (can_have_rivals(inner) and is_converged(minimum.status)):
             return []

@@ -41,10 +41,10 @@ def sample_of(model: Model, layout: Layout, has_membership: bool) -> Sample:
     (lower, upper, y), real = model.bounds, slice(model.n)
     if layout.censoring == "none" and model.bounds.censoring != "none":
         layout = replace(layout, censoring=model.bounds.censoring)
-    ends = (None, None) if layout.censoring == "none" else (lower, upper)
+    low, high = (None, None) if layout.censoring == "none" else (lower, upper)
     weights = np.array(model.weights.shape)
     membership = model.predictors["membership"].take(real).to_numpy() if has_membership else None
-    rows = Observations(y, weights, model.copies, model.rows.offset[real], *ends, model.groups)
+    rows = Observations(y, weights, model.copies, model.rows.offset[real], low, high, model.groups)
     return Sample(model.design.take(real).to_numpy(), membership, rows, model.family, layout)
 
 
