@@ -245,7 +245,7 @@ def check(fit, make):
 
 
 def plot(fit, make):
-    assert len(jg.plot(fit).axes) >= 4
+    assert len(jg.plot(fit, simulations=19).axes) >= 4
     plt.close("all")
 
 

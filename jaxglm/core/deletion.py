@@ -118,7 +118,7 @@ def _first_gears(pivot: Pivot, tol: Array, usable: Array) -> Progress:
         expansion = make_expansion(pivot, tol)
 
         def first(index: Array, progress: Progress) -> Progress:
-            delta, error = expand(pivot, expansion, index, tol)
+            delta, error = expand(pivot, expansion, index, tol=tol)
             delta = jnp.where(jnp.isfinite(error)[:, None], delta, jnp.nan)
             return progress._replace(delta=delta, error=error)
 

@@ -69,7 +69,8 @@ def test_a_parameter_may_have_a_value_for_each_row():
     np.testing.assert_allclose(found, stats.nbinom.logpmf(y, 1 / alpha, 1 / (1 + alpha)))
 
 
-def test_families_are_rebuilt_from_their_names_and_arguments():
+def test_families_are_rebuilt_from_their_names_and_arguments(monkeypatch):
+    monkeypatch.setattr(registry, "_registered", {})  # The manual's examples register some.
     quasi = jg.Quasi(jg.PowerVariance(2), dispersion_method="ml")
     for item in jg.Tweedie(1.5), jg.LogNormal("sqrt", 2), quasi, quasi.variance:
         assert built_in()[type(item).__name__](**item.arguments()) == item
