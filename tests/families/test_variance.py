@@ -124,7 +124,7 @@ def test_own_parameters_are_declared_by_the_signature():
         return a * mu + mu**b + shift
 
     family = Quasi(VarianceFunction(mixed, {"b": 2}, bounds={"a": (0, None)}))
-    assert family.estimated == (("a", 0, np.inf),)
+    assert [parameter[:3] for parameter in family.estimated] == [("a", 0, np.inf)]
     assert family.with_values({"a": 0.5}).variance.a == 0.5
     assert repr(family.variance) == "VarianceFunction(mixed, b=2)"
 
