@@ -32,7 +32,9 @@ def descend(
     scoring: bool = False,
 ) -> Minimum:
     """Newton's method, or with `scoring` Fisher's. The result has NumPy leaves."""
-    state = newton.begin(np.clip(start, box.lower, box.upper))
+    # The solver's tolerances follow the dtype of θ, which must be that of the passes.
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    state = newton.begin(np.clip(start, box.lower, box.upper).astype(dtype))
     while newton.running(state):
         evaluation = _total(each, newton.trial_point(state, box), state.cautious | scoring)
         with hosting(len(start)):

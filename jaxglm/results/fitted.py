@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,9 @@ from jaxglm.results.penalty import choose_ridge
 from jaxglm.results.placement import dtype_name, placed, rounding_notes
 from jaxglm.results.response import check_response, weights_of, with_levels
 from jaxglm.results.rows import Request, Rows, drop_rows, take_rows
+
+#: Held weakly: a cycle would keep a dropped fit's data in memory until the collector runs.
+_faces: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 class Fitted(Estimates):
@@ -98,10 +102,10 @@ class Fitted(Estimates):
         """Only what was given: the rest is computed again, and may live on a device."""
         return {k: v for k, v in vars(self).items() if not isinstance(getattr(Fitted, k, 0), lazy)}
 
-    @lazy
+    @property
     def fit(self) -> Any:
         """The public face of this fit."""
-        return self.method.result(self)
+        return _faces.setdefault(id(self), self.method.result(self))
 
     # What it is.
 

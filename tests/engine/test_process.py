@@ -97,3 +97,18 @@ def test_standard_error_stream_may_be_a_bare_object(monkeypatch):
     expected = jg.influence(fit).dfbetas
     monkeypatch.setattr(sys, "stderr", object())
     assert_allclose(jg.influence(fit).dfbetas, expected)
+
+
+def test_a_dropped_fit_frees_its_data_without_the_collector():
+    run("""
+import gc, weakref
+gc.disable()
+fit = jg.glm("y ~ x + g", table(50), "poisson")
+str(fit.summary())
+assert jg.influence(fit).fit is fit
+fit = jg.glm("y ~ x + g", table(50), "poisson")
+str(fit.summary())
+design = weakref.ref(fit._fitted.model.design.numeric)
+del fit
+assert design() is None
+""")

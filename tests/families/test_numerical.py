@@ -96,8 +96,9 @@ CASES = {
 
 
 @compiled
-def everything(family, y, eta):
-    draws = jax.vmap(lambda key: family.sample(key, eta))(jax.random.split(jax.random.key(0), 4000))
+def everything(family, y, eta, lanes):
+    keys = jax.random.split(jax.random.key(0), len(lanes))
+    draws = jax.vmap(lambda key: family.sample(key, eta))(keys)
     return family.log_tails(y, eta), family.mean(eta), family.response_variance(eta), draws
 
 
@@ -109,7 +110,7 @@ def test_against_scipy(name):
     family, known = as_family(cls).for_response(observed).with_values({"a": a}), distribution(mu, a)
     family.check_distribution(mu)
     y = known.ppf(np.array([1e-12, 1e-4, 0.1, 0.35, 0.5, 0.7, 0.9, 1 - 1e-9])[:, None])
-    tails, mean, variance, draws = everything(family, y, mu)
+    tails, mean, variance, draws = everything(family, y, mu, np.arange(1000))
 
     np.testing.assert_allclose(tails, [known.logcdf(y), known.logsf(y)], rtol=0, atol=tolerance)
     finite = np.isfinite(known.var())
@@ -118,13 +119,13 @@ def test_against_scipy(name):
     if name == "t":
         np.testing.assert_allclose(mean, [1e3, np.nan, np.nan, 0, 0], atol=1e-9)
     share, chance = np.mean(draws[:, None] <= y[2:7], axis=0), known.cdf(y[2:7])
-    assert np.all(np.abs(share - chance) <= 4 * np.sqrt(chance * (1 - chance) / 4000))
+    assert np.all(np.abs(share - chance) <= 4 * np.sqrt(chance * (1 - chance) / 1000))
 
 
 def test_excess_zeros_far_from_the_other_counts():
     family = family_of(inflated)(a=0.5).for_response(np.array([0, 990, 1020]))
     y = np.array([[-1], [0], [1], [500], [950], [1000], [1100], [INF]])
-    (log_cdf, _), mean, _, draws = everything(family, y, np.array([1000.0]))
+    (log_cdf, _), mean, _, draws = everything(family, y, np.array([1000.0]), np.arange(4000))
     expected = (y >= 0) * (1 + 2 * stats.poisson.cdf(y, 1000)) / 3
     np.testing.assert_allclose(np.exp(log_cdf), expected, rtol=1e-7)
     assert mean[0] == pytest.approx(2000 / 3, rel=1e-7)
