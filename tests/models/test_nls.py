@@ -210,7 +210,7 @@ def test_nested_means_get_an_f_test_and_others_are_refused():
     large = jg.nls(formula, BOTH, start=START | {"d": 0})
     statistic = (small.deviance - large.deviance) / (large.deviance / 20)
     found = jg.anova(small, large).iloc[1]
-    assert found.F == pytest.approx(44.94332)  # R
+    assert pytest.approx(44.94332) == found.F  # R
     assert_allclose([found.F, found.p], [statistic, stats.f.sf(statistic, 1, 20)])
     other = jg.nls("rate ~ a + b * conc + c * conc^2", BOTH, start=dict.fromkeys("abc", 1))
     with pytest.raises(jg.InputError, match="not nested"):
