@@ -260,7 +260,7 @@ class Fit(Result):
             For a GLM, "response" is the inverse link: the mean, or for `LogNormal` the median.
         interval : {None, "confidence", "prediction", "jackknife+"}
             For the predicted quantity, or for a new response before any censoring. The last is
-            for a new response too, from a GLM's leave-one-out errors, and holds if it is wrong.
+            for a new response too, from leave-one-out errors, and holds if the model is wrong.
         left, right : number, column name or array, optional
             The limits of censoring, by default those of the formula. Infinity means none.
         offset, weights : column name or array, optional

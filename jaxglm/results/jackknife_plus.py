@@ -27,21 +27,24 @@ def jackknife_plus(fitted: Fitted, rows: Rows, request: Request, level: float) -
     estimates = np.nan_to_num(np.where(exists[:, None], estimates, fitted.estimate.values))
     own = fitted.method.held_out(fitted, estimates, model.units)["prediction"]
     errors = np.where(exists & np.isfinite(own), np.abs(fitted.y - own), np.inf)
-    total, coef = copies.sum(), estimates[:, : fitted.n_coef].T
+    total = copies.sum()
     rank = np.ceil(level * (total + 1) - 1e-9)
 
     point = fitted.method.predict(fitted, rows, request)
+    if fitted.can("intercepts"):  # A new response has a new intercept.
+        point = Prediction(
+            _predictions(fitted, rows, slice(None), fitted.estimate.values[None])[:, 0]
+        )
     count, size = len(rows.offset), max(_CELLS // model.n, 1)
     se, lower, upper = np.empty((3, count))
     with progress(count, "Jackknife+") as advance:
         for part in (slice(start, start + size) for start in range(0, count, size)):
-            eta = times(rows.design.take(part), coef) + rows.offset[part, None]
-            means = elementwise.mean(family, eta.ravel()).reshape(eta.shape)
+            means = _predictions(fitted, rows, part, estimates)
             squares = (means - point.estimate[part, None]) ** 2
             se[part] = np.sqrt(squares @ copies * (1 - 1 / total)) if exists.all() else np.nan
             lower[part] = -_ranked(errors - means, copies, rank)
             upper[part] = _ranked(errors + means, copies, rank)
-            advance(len(eta))
+            advance(len(means))
     if copies[np.isfinite(errors)].sum() < rank:
         message = (
             f"A {100 * level:g}% jackknife+ interval needs {rank:,.0f} rows that the others can "
@@ -52,10 +55,30 @@ def jackknife_plus(fitted: Fitted, rows: Rows, request: Request, level: float) -
     return point._replace(se=se, ends=ends)
 
 
+def _predictions(fitted: Fitted, rows: Rows, part: slice, estimates: np.ndarray) -> np.ndarray:
+    """What `Method.held_out` predicts, for some rows and each row of `estimates`."""
+    family = fitted.family
+    if fitted.glm is not None:
+        eta = (
+            times(rows.design.take(part), estimates[:, : fitted.n_coef].T) + rows.offset[part, None]
+        )
+        return elementwise.mean(family, eta.ravel()).reshape(eta.shape)
+    laws = (fitted.method.law(fitted, rows, values).take(part) for values in estimates)
+    if fitted.method.prediction_kinds[0] is not None or family.predicts_mean:
+        return np.column_stack([law.mean() for law in laws])
+    return np.column_stack([elementwise.mean(family, law.eta[:, 0]) for law in laws])
+
+
 def _check(fitted: Fitted, request: Request, level: float) -> None:
     check_level(level, 0.9)
-    fitted.require("glm", "There is no jackknife+ interval.")
-    if request.scale != "response" or request.kind is not None:
+    fitted.require("mean", "There is no jackknife+ interval.")
+    fitted.require("independent rows", "The jackknife+ needs exchangeable rows.")
+    if not fitted.bounds.exact.all():
+        raise InputError(
+            "The jackknife+ needs each row's error, which censoring hides. Use "
+            "interval='prediction'."
+        )
+    if request.scale != "response" or request.kind != fitted.method.prediction_kinds[0]:
         raise InputError("A jackknife+ interval is for a response: leave out scale= and kind=.")
     if fitted.cov.cluster is not None or fitted.cov.lags is not None:
         raise InputError(

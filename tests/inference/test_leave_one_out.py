@@ -46,7 +46,7 @@ def test_jackknife_plus_says_what_it_cannot_do():
         (fit, {"scale": "link"}, "for a response"),
         (fit, {"level": 90}, "level"),
         (jg.glm("y ~ x", DATA, cluster=np.arange(20) // 2), {}, "exchangeable"),
-        (jg.censored_glm("censored(y, left=2) ~ x", DATA), {}, "defined for GLMs"),
+        (jg.censored_glm("censored(y, left=2) ~ x", DATA), {}, "censoring hides"),
     ):
         with pytest.raises(jg.InputError, match=message):
             model.predict(DATA, interval="jackknife+", **options)
@@ -142,3 +142,33 @@ def test_a_curve_compares_as_the_glm_that_it_is():
     table = jg.compare(curve, jg.glm("y ~ x", DATA, jg.Gamma("log"), weights="copies"))
     for key in (("fit", "X2"), ("fit", "MSE"), ("LOO log loss", "densities")):
         assert_allclose(*table.loc[key], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda d: jg.glm("k ~ x", d, jg.Hurdle("poisson"), formulas={"zero": "~ x"}),
+        lambda d: jg.glm("y ~ x", d, jg.Weibull()),
+        lambda d: jg.nls("y ~ a * exp(b * x)", d, start={"a": 1, "b": 0.1}),
+        lambda d: jg.mixture("s ~ x", d, varying="~ 1", starts=2),
+    ],
+    ids=["hurdle", "weibull", "nls", "mixture"],
+)
+def test_jackknife_plus_of_other_models_is_that_of_refits(make):
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 19))
+    y = np.exp(1 + x / 2 + noise / 4)
+    data = pd.DataFrame(
+        {
+            "x": x,
+            "y": y,
+            "k": rng.poisson(y) * (np.arange(19) % 3 > 0),
+            "s": noise + 9 * (np.arange(19) % 2),
+        }
+    )
+    fit, new = make(data), pd.DataFrame({"x": [0.3]})
+    refits, response = [make(data.drop(i)) for i in range(19)], data[fit.formula[0]]
+    errors = np.array([abs(response[i] - f.predict(data)[i]) for i, f in enumerate(refits)])
+    means = np.array([f.predict(new)[0] for f in refits])
+    found = fit.predict(new, interval="jackknife+", level=0.8)
+    assert found.upper[0] == pytest.approx(np.sort(means + errors)[15], rel=1e-5)
