@@ -105,7 +105,8 @@ class MarginalObjective:
         scale, skew, shift, stretch = self._motion(eta, sigma, mode)
 
         # A stencil round the mode joins the nodes, with no mass. Two nodes suit a parabola exactly.
-        nodes, log_weights = hermite_rule(2) if self.is_linear else self.rule
+        # Copies, since JAX remembers the precision to which it converted an array.
+        nodes, log_weights = map(np.copy, hermite_rule(2)) if self.is_linear else self.rule
         places, first, second = _STENCIL[:, : 0 if self.is_linear else None, None].astype(
             theta.dtype
         )

@@ -102,3 +102,9 @@ def test_many_fits_name_those_that_rounding_may_harm():
 def test_other_precisions_are_refused():
     with pytest.raises(jg.InputError, match="float16"):
         jg.glm("y ~ x", {"x": [1, 2, 3], "y": [1, 3, 2]}, dtype="float16")
+
+
+def test_a_mixture_compiles_in_double_precision_after_single():
+    data = {"y": np.random.default_rng(0).normal(size=2100) + 6 * (np.arange(2100) % 2)}
+    single, double = (jg.mixture("y ~ 1", data, starts=2, dtype=d) for d in ("float32", "float64"))
+    assert double.loglik == pytest.approx(single.loglik, abs=0.05)

@@ -119,7 +119,7 @@ class Layout:
 
     @cached_property
     def _sources(self) -> tuple[Any, Any]:
-        return self.expansion.any(axis=2), self.expansion.argmax(axis=2)
+        return self.expansion.any(axis=2), self.expansion.argmax(axis=2).astype(np.int32)
 
     def split(self, theta: Array) -> tuple[Array, Array, Array]:
         """Coefficients (K, p), spreads (K, 0 or 1) and membership coefficients (K, q)."""

@@ -354,7 +354,8 @@ def normalised(logs: Array) -> tuple[Array, Array]:
 
 @cache
 def _pair_places(p: int) -> np.ndarray:
-    places = np.zeros((p, p), int)
+    # JAX remembers how it converted an array, so a kept one must suit both precisions.
+    places = np.zeros((p, p), np.int32)
     places[np.triu_indices(p)] = np.arange(p * (p + 1) // 2)
     return np.maximum(places, places.T)
 
